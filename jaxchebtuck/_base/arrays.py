@@ -1,0 +1,130 @@
+"""Contractions that run on NumPy arrays (eager set-up) and on JAX arrays alike.
+
+Every JAX contraction of the package goes through here, so that each asks for
+``precision=HIGHEST``; without it GPUs and TPUs multiply with three digits.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+#: A NumPy array, a JAX array or a tracer.
+Array = Any
+
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+def namespace(*trees: Any) -> Any:
+    """Return ``jax.numpy`` if any leaf is a JAX array, and ``numpy`` otherwise."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Tell whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_trace(*trees: Any) -> bool:
+    """Tell whether JAX work on these would be traced; inside ``jit`` it is even for constants."""
+    return is_traced(trees) or is_traced(jax.lax.neg(np.int32(0)))
+
+
+def to_host(tree: Any) -> Any:
+    """Copy every leaf to a float64 NumPy array."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
+
+
+def to_device(tree: Any, dtype: Any) -> Any:
+    """Make every leaf a JAX array, the floating ones of ``dtype``."""
+
+    def move(leaf: Array) -> Array:
+        if isinstance(leaf, jax.Array):
+            return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        leaf = np.asarray(leaf)
+        # A cast on the host needs no compilation.
+        return jax.device_put(leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf)
+
+    return jax.tree.map(move, tree)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Multiply matrices at full precision."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision=HIGHEST)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """Contract at full precision."""
+    if namespace(operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision=HIGHEST)
+
+
+def unfold(tensor: Array, axis: int) -> Array:
+    """Return the matrix whose columns are the fibres along ``axis``."""
+    return namespace(tensor).moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
+
+
+def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
+    """Apply ``matrix`` to every fibre along ``axis``."""
+    xp = namespace(tensor, matrix)
+    options = {} if xp is np else {"precision": HIGHEST}
+    if axis == tensor.ndim - 1:
+        return xp.tensordot(tensor, matrix, (axis, 1), **options)
+    return xp.moveaxis(xp.tensordot(matrix, tensor, (1, axis), **options), 0, axis)
+
+
+def mode_products(tensor: Array, matrices: Sequence[Array]) -> Array:
+    """Apply one matrix along each axis."""
+    shape = tuple(matrix.shape[0] for matrix in matrices)
+    if 0 in shape:
+        return namespace(tensor, matrices).zeros(shape, tensor.dtype)
+    growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
+    if max(growth) > 4 * min(growth):
+        # Shrinking axes go first, or a thin slice would pass through a huge intermediate.
+        for axis in np.argsort(growth):
+            tensor = mode_product(tensor, matrices[axis], int(axis))
+        return tensor
+    # Each product takes the last axis and puts its image first, so no transpose is needed.
+    for matrix in reversed(matrices):
+        tensor = einsum("ab,cb->ac", matrix, tensor.reshape(-1, matrix.shape[1]))
+    return tensor.reshape(shape)
+
+
+def row_products(matrices: Sequence[Array]) -> Array:
+    """Return the row-wise Kronecker product: ``(P, a), (P, b), ...`` to ``(P, a * b * ...)``."""
+    product = matrices[-1]
+    for matrix in reversed(matrices[:-1]):
+        product = (matrix[:, :, None] * product[:, None, :]).reshape(len(matrix), -1)
+    return product
+
+
+def magnitude(array: Array, axis: int | None = None) -> Array:
+    """Return the largest absolute entry, or 1 where all are zero, as a constant to scale by."""
+    xp = namespace(array)
+    peak = xp.max(xp.abs(array if xp is np else jax.lax.stop_gradient(array)), axis, initial=0)
+    return xp.where(peak > 0, peak, 1).astype(array.dtype)
+
+
+def norm(array: Array, axis: int | None = None) -> Array:
+    """Return the 2-norm, free of overflow and with a finite derivative at zero."""
+    xp = namespace(array)
+    scale = magnitude(array, axis)
+    scaled = array / (scale if axis is None else xp.expand_dims(scale, axis))
+    square = xp.sum(scaled * scaled, axis)
+    return xp.where(square == 0, 0, scale * xp.sqrt(xp.where(square == 0, 1, square)))
+
+
+def pad_rows(matrix: Array, rows: int) -> Array:
+    """Append zeros along the first axis, up to ``rows``."""
+    widths = [(0, rows - len(matrix))] + [(0, 0)] * (matrix.ndim - 1)
+    return namespace(matrix).pad(matrix, widths)
+
+
+def round_up(count: float, step: int) -> int:
+    """Round up to a multiple of ``step``."""
+    return int(-(-count // step) * step)

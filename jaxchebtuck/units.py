@@ -1,0 +1,31 @@
+"""Factors that turn results for charges in e and lengths in Å into common units.
+
+Multiply a potential in e/Å, or an energy in e²/Å, by one of them. The values come from
+``scipy.constants``.
+
+>>> from jaxchebtuck import units
+>>> round(units.KJ_PER_MOL, 3), round(units.kt_per_e(298.15), 3)
+(1389.355, 560.459)
+"""
+
+import math as _math
+
+from scipy import constants as _constants
+
+from ._base.checks import positive as _positive
+
+__all__ = ["BOHR", "KCAL_PER_MOL", "KJ_PER_MOL", "VOLT", "kt_per_e"]
+
+#: To volts; for an energy, to electronvolts.
+VOLT: float = _constants.e / (4 * _math.pi * _constants.epsilon_0 * _constants.angstrom)
+#: To kJ/mol, or for a potential kJ/mol/e.
+KJ_PER_MOL: float = VOLT * _constants.e * _constants.N_A / 1000
+#: To kcal/mol, or for a potential kcal/mol/e.
+KCAL_PER_MOL: float = KJ_PER_MOL / _constants.calorie
+#: The Bohr radius in Å; also the factor from e/Å to hartree/e.
+BOHR: float = _constants.value("Bohr radius") / _constants.angstrom
+
+
+def kt_per_e(temperature: float = 298.15) -> float:
+    """Return the factor to kT/e, or for an energy to kT, at a temperature in kelvin."""
+    return VOLT * _constants.e / (_constants.k * _positive(temperature, "temperature"))
