@@ -1,0 +1,1 @@
+"""One dimension: nodes, transforms, series and splines. Private."""

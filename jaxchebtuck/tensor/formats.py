@@ -1,0 +1,154 @@
+"""The CP and Tucker formats."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array, einsum, mode_products, namespace, row_products
+from .._base.checks import check_finite, float_dtype, real_array
+from .._base.limits import check_memory
+from .._base.loops import add_blocks
+
+
+class CP(NamedTuple):
+    """A sum of R outer products: ``weights`` is ``(R,)``, and each factor ``(n, R)``."""
+
+    weights: Array
+    factors: Sequence[Array]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the full tensor."""
+        return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def rank(self) -> int:
+        """The number of terms."""
+        return len(self.weights)
+
+    @property
+    def size(self) -> int:
+        """The count of stored numbers."""
+        return self.rank * (1 + sum(self.shape))
+
+    def to_dense(self) -> Array:
+        """Form the full tensor, if the memory limit allows."""
+        cp = as_cp(self)
+        _check_dense(cp.shape, cp.factors[0].dtype)
+        return sum_terms(cp.weights, cp.factors)
+
+    def __repr__(self) -> str:
+        try:
+            return f"CP(shape={self.shape}, rank={self.rank})"
+        except TypeError:  # the leaves are placeholders
+            return f"CP{tuple(self)!r}"
+
+
+class Tucker(NamedTuple):
+    """A ``core`` with one ``(n, r)`` factor applied along each axis."""
+
+    core: Array
+    factors: Sequence[Array]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the full tensor."""
+        return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape of the core."""
+        return tuple(np.shape(self.core))
+
+    @property
+    def size(self) -> int:
+        """The count of stored numbers."""
+        return math.prod(self.ranks) + sum(map(math.prod, zip(self.shape, self.ranks, strict=True)))
+
+    def to_dense(self) -> Array:
+        """Form the full tensor, if the memory limit allows."""
+        tucker = as_tucker(self, finite=False)
+        _check_dense(tucker.shape, tucker.core.dtype)
+        return mode_products(*tucker)
+
+    def __repr__(self) -> str:
+        try:
+            return f"Tucker(shape={self.shape}, ranks={self.ranks})"
+        except TypeError:  # the leaves are placeholders
+            return f"Tucker{tuple(self)!r}"
+
+
+def _check_dense(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    needed = 2 * math.prod(shape) * dtype.itemsize
+    check_memory(needed, f"A dense tensor of shape {shape}", "select rows of the factors first")
+
+
+def sum_terms(weights: Array, factors: Sequence[Array]) -> Array:
+    """Form a CP tensor by matrix products over blocks of terms."""
+    xp, shape = namespace(weights, factors), tuple(len(factor) for factor in factors)
+
+    def add(total: Array, terms: Sequence[Array]) -> Array:
+        first, *others, scale = terms
+        return total + einsum("ka,kb->ab", first * scale, row_products(others or [1 + 0 * scale]))
+
+    terms = [factor.T for factor in factors] + [weights[:, None]]
+    total = xp.zeros((shape[0], math.prod(shape[1:])), weights.dtype)
+    size = max(32, 2**19 // max(total.shape[1], 1))
+    if xp is not np:
+        return add_blocks(add, total, terms, size).reshape(shape)
+    for start in range(0, len(weights), size):
+        total = add(total, [rows[start : start + size] for rows in terms])
+    return total.reshape(shape)
+
+
+def _unpack(pair: Any, name: str, first: str, finite: bool) -> tuple[Array, tuple[Array, ...]]:
+    """Check a pair of an array and matrices, and give all one float dtype."""
+    try:
+        head, tail = pair
+        tail = list(tail)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a pair ({first}, factors), but is a {type(pair).__name__}."
+        ) from None
+    if not tail:
+        raise ValueError(f"{name} has no factors; give one matrix per axis.")
+    names = [first] + [f"factors[{axis}]" for axis in range(len(tail))]
+    if head is None and first == "weights":  # TensorLy's way to say that all are one
+        head = np.ones(np.shape(tail[0])[1:], int)
+    arrays = [real_array(array, label) for array, label in zip([head, *tail], names, strict=True)]
+    for array, label in zip(arrays, names, strict=True):
+        if label != first and (array.ndim != 2 or not len(array)):
+            raise ValueError(f"{label} has shape {array.shape}; it must be a matrix with rows.")
+        if finite:
+            check_finite(array, label)
+    dtype = float_dtype(*arrays)
+    if namespace(arrays) is np and any(array.dtype.itemsize > 4 for array in arrays):
+        dtype = np.dtype(np.float64)  # host data keeps its digits until it moves to a device
+    head, *tail = (array if array.dtype == dtype else array.astype(dtype) for array in arrays)
+    return head, tuple(tail)
+
+
+def as_cp(cp: Any) -> CP:
+    """Return a checked ``CP`` from any pair of weights and factors."""
+    weights, factors = _unpack(cp, "cp", "weights", finite=True)
+    columns = tuple(factor.shape[1] for factor in factors)
+    if weights.ndim != 1 or set(columns) != {len(weights)}:
+        raise ValueError(
+            f"weights has shape {weights.shape} and the factors have {columns} columns; "
+            "give a vector of R weights and factors of shape (n, R)."
+        )
+    return CP(weights, factors)
+
+
+def as_tucker(tucker: Any, finite: bool = True) -> Tucker:
+    """Return a checked ``Tucker`` from any pair of a core and factors."""
+    core, factors = _unpack(tucker, "tucker", "core", finite)
+    columns = tuple(factor.shape[1] for factor in factors)
+    if core.shape != columns or 0 in columns:
+        raise ValueError(
+            f"core has shape {core.shape} and the factors have {columns} columns; give one "
+            "factor of shape (n, r) for each axis of the core, r >= 1 being that axis's length."
+        )
+    return Tucker(core, factors)
