@@ -1,0 +1,1 @@
+"""Constructors. Private; see the top level."""

@@ -1,0 +1,45 @@
+"""What a constructor says about its result."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from .._base.arrays import Array, is_traced
+from ..function.chebtuck import ChebTuck
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """The second result of ``full_output=True``. A pytree. Errors are absolute.
+
+    Attributes:
+        converged: Whether the tolerance was reached; true where none was asked for.
+        evaluations: How many values of the function or the grid were read.
+        error_estimate: The largest error, measured or estimated.
+        error_bound: The paper's bound on the largest error, or None where it proves none.
+        details: The named parts of the bound, and other figures of the method.
+    """
+
+    converged: Any
+    evaluations: int = dataclasses.field(metadata={"static": True})
+    error_estimate: Array
+    error_bound: Array | None = None
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            return f"{value:.2e}" if isinstance(value, float) else str(value)
+
+        names = ("converged", "evaluations", "error_estimate", "error_bound")
+        return f"Report({', '.join(f'{name}={show(getattr(self, name))}' for name in names)})"
+
+
+def finish(function: ChebTuck, report: Report | None) -> Any:
+    """Return what a constructor returns, with plain Python numbers in an eager report."""
+    if report is None:
+        return function
+    if not is_traced(report):
+        report = jax.tree.map(lambda leaf: leaf.item() if hasattr(leaf, "item") else leaf, report)
+    return function, report
