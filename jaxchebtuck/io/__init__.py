@@ -1,0 +1,1 @@
+"""Files of charges, grids and saved objects. Private; see the top level."""

@@ -1,0 +1,1 @@
+"""Kernels, potentials, plans and lattices. Private; see the top level."""

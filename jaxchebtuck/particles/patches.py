@@ -1,0 +1,58 @@
+"""The short range on a product grid: each charge updates the patch of the grid around it."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.points import two_parts
+from .neighbours import Neighbours
+from .split import ShortRange
+
+
+def add_patches(
+    values: Array, near: Neighbours, short: ShortRange, axes: Sequence[np.ndarray], rounding: float
+) -> Array:
+    """Add the short range to values on a grid of finite, ascending host coordinates."""
+    widths = tuple(
+        int((np.searchsorted(axis, axis + 2 * short.cutoff, "right") - np.arange(len(axis))).max())
+        for axis in axes
+    )
+    parts = [two_parts(axis[:, None], values.dtype) for axis in axes]
+    return _add_patches(widths, values, near.positions, near.charges, short, parts, rounding)
+
+
+@partial(jax.jit, static_argnums=0)
+def _add_patches(
+    widths: tuple[int, ...],
+    values: Array,
+    positions: Array,
+    charges: Array,
+    short: ShortRange,
+    axes: Sequence[Array],
+    rounding: Array,
+) -> Array:
+    positions, corners, squares = positions.astype(values.dtype), [], []
+    for index, (axis, width) in enumerate(zip(axes, widths, strict=True)):
+        own = positions[:, index::3]
+        corner = jnp.searchsorted(axis[:, 0], jax.lax.stop_gradient(own[:, 0]) - short.cutoff)
+        corners.append(jnp.minimum(corner, len(axis) - width))
+        patch = axis[corners[-1][:, None] + jnp.arange(width, dtype=corner.dtype)[None]]
+        gap = patch[..., 0] - own[:, :1] + (patch[..., 1:].sum(-1) - own[:, 1:].sum(-1)[:, None])
+        squares.append(gap * gap)
+    slack = rounding**2 * jnp.sum(positions[:, :3] ** 2, 1)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def add(values: Array, charge: tuple) -> tuple[Array, None]:
+        corner, (x, y, z), strength, slack = charge
+        patch = strength * short(x[:, None, None] + y[None, :, None] + z[None, None, :], slack)
+        old = jax.lax.dynamic_slice(values, corner, widths, allow_negative_indices=False)
+        new = jax.lax.dynamic_update_slice(
+            values, old + patch, corner, allow_negative_indices=False
+        )
+        return new, None
+
+    return jax.lax.scan(add, values, (corners, squares, charges, slack))[0]
