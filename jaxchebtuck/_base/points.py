@@ -75,6 +75,13 @@ def is_outside(points: Array, limits: Array) -> Array:
     return ((points < limits[:1]) | (points > limits[1:])).any(1)
 
 
+def is_inside(point: Array, domain: Domain) -> bool:
+    """Tell whether one concrete point is finite and in the box."""
+    host = np.asarray(point)[None]
+    limits = walls(domain, np.dtype(np.float64), is_single(host))
+    return bool(np.isfinite(host).all() and not is_outside(host, limits)[0])
+
+
 def as_points(points: Any, ndim: int) -> Array:
     """Return an array of shape ``(..., ndim)``."""
     array = real_array(points, "points")

@@ -30,7 +30,7 @@ def values_at(coefficients: Array, unit: Array) -> Array:
     def block(unit: Array) -> Array:
         return einsum("mp,mr->pr", basis(unit, len(coefficients)), coefficients)
 
-    size = max(256, 2**21 // len(coefficients))
+    size = max(512, 2**21 // len(coefficients))
     if namespace(coefficients, unit) is np:
         return np.concatenate([block(unit[i : i + size]) for i in range(0, len(unit) or 1, size)])
     return map_blocks(block, jax.numpy.asarray(unit), size)

@@ -18,7 +18,7 @@ OVERSAMPLING = 8
 
 
 def left_singular(matrix: Array) -> tuple[Array, Array]:
-    """Return left singular vectors and values, by QR first. A Gram matrix would halve the digits."""
+    """Return left singular vectors and values, by QR first: a Gram matrix halves the digits."""
     xp = namespace(matrix)
     if matrix.shape[1] > 1.5 * matrix.shape[0]:
         matrix = xp.linalg.qr(matrix.T, mode="r").T
@@ -42,6 +42,22 @@ def sketch(matrix: Array, width: int) -> tuple[Array, Array, Array]:
     reduced = einsum("ik,ij->kj", basis, matrix)
     rest = matrix - matmul(basis, reduced)
     return basis, reduced, jnp.sqrt(jnp.sum(rest * rest))
+
+
+def leading_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a host matrix's left singular vectors and values, perhaps only those above noise."""
+    matrix, scale = matrix / magnitude(matrix), magnitude(matrix)
+    noise, width = 16 * np.finfo(matrix.dtype).eps * np.linalg.norm(matrix), 64
+    while 4 * width <= min(matrix.shape):
+        mix = np.random.default_rng(0).standard_normal((matrix.shape[1], width))
+        basis = np.linalg.qr(matrix @ mix)[0]
+        reduced = basis.T @ matrix
+        if np.linalg.norm(matrix - basis @ reduced) <= noise:
+            vectors, values = left_singular(reduced)
+            return basis @ vectors, values * scale
+        width *= 2
+    vectors, values = left_singular(matrix)
+    return vectors, values * scale
 
 
 def _tamed(matrix: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ from .._base.limits import check_memory
 from ..chebyshev.series import kept_length
 from .fixed_rank import compose, project, unit_columns
 from .formats import CP, Tucker
-from .subspace import left_singular, sketch
+from .subspace import leading_singular, left_singular, sketch
 
 _HOST_SIZE = 2**18
 _EPS = float(np.finfo(np.float64).eps)
@@ -123,7 +123,7 @@ def project_sides(cp: CP, svds: Sequence[tuple[Array, Array]], tail: float) -> R
 def round_cp(cp: CP, tol: float = 0.0, error: float = 0.0) -> Rounded:
     """Run the reduced HOSVD, changing the tensor by ``tol`` times its norm, or ``error``."""
     cp = unit_columns(to_host(cp))
-    svds = [left_singular(factor * cp.weights) for factor in cp.factors]
+    svds = [leading_singular(factor * cp.weights) for factor in cp.factors]
     # Terms can cancel, so the norm is only guessed until a core has been formed.
     size = float(norm(cp.weights))
     noise = 2 * _EPS * size

@@ -1,0 +1,50 @@
+"""Adaptive cross approximation: a basis that grows by Gaussian elimination. Host code."""
+
+import numpy as np
+
+
+class CrossBasis:
+    """Columns that are the identity at the ``pivots``, so ``columns @ v[pivots]`` interpolates v."""
+
+    def __init__(self, rows: int) -> None:
+        self.columns = np.zeros((rows, 0))
+        self.pivots = np.zeros(0, int)
+
+    def allowance(self, level: float, noise: float, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the residual that counts as none: ``level``, and noise as the basis spreads it."""
+        return level + noise * (1 + np.linalg.norm(self.columns[rows], axis=1))
+
+    def absorb(self, fibres: np.ndarray, level: float, noise: float) -> int:
+        """Extend the basis until it holds these columns. Return how many it gained."""
+        residual, before = fibres - self.columns @ fibres[self.pivots], len(self.pivots)
+        for _ in range(fibres.shape[1]):
+            sizes = np.abs(residual)
+            excess = sizes / self.allowance(level, noise, slice(None))[:, None]
+            column = int(np.argmax(excess.max(0)))
+            if not excess[:, column].max() > 1:
+                break
+            row = int(np.argmax(sizes[:, column]))
+            new = residual[:, column] / residual[row, column]
+            residual = residual - np.outer(new, residual[row])
+            self.columns = np.column_stack([self.columns - np.outer(new, self.columns[row]), new])
+            self.pivots = np.append(self.pivots, row)
+        return len(self.pivots) - before
+
+    def between_pivots(self, rng: np.random.Generator) -> np.ndarray:
+        """Return one row from the middle part of each gap that the pivots leave."""
+        edges = np.concatenate([[-1], np.sort(self.pivots), [len(self.columns)]])
+        gaps = np.diff(edges)
+        rows = edges[:-1] + np.rint(gaps * rng.uniform(0.3, 0.7, len(gaps))).astype(int)
+        return rows[gaps > 1]
+
+
+def telling_columns(residual: np.ndarray, allowed: np.ndarray) -> list[int]:
+    """Return the columns that complete pivoting picks, until each row is within ``allowed``."""
+    residual, chosen = residual / allowed[:, None], []
+    for _ in range(min(residual.shape)):
+        row, column = np.unravel_index(np.argmax(np.abs(residual)), residual.shape)
+        if not abs(residual[row, column]) > 1:
+            break
+        chosen.append(int(column))
+        residual = residual - np.outer(residual[:, column], residual[row] / residual[row, column])
+    return chosen
