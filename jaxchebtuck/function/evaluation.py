@@ -25,7 +25,7 @@ def _columns(factors: Sequence[Array], unit: Array) -> list[Array]:
     ]
 
 
-def _all_but(core: Array, columns: Sequence[Array], axis: int) -> Array:
+def all_but(core: Array, columns: Sequence[Array], axis: int) -> Array:
     """Contract the core along every axis except one, giving ``(P, r)``."""
     others = [column for other, column in enumerate(columns) if other != axis]
     if not others:
@@ -38,7 +38,7 @@ def series_value(series: Series, points: Array) -> Array:
     core, factors, box = series
     columns = _columns(factors, to_unit(points, box))
     widest = int(np.argmax(core.shape))
-    return jnp.sum(_all_but(core, columns, widest) * columns[widest], 1)
+    return jnp.sum(all_but(core, columns, widest) * columns[widest], 1)
 
 
 def series_jet(series: Series, points: Array) -> Array:
@@ -47,7 +47,7 @@ def series_jet(series: Series, points: Array) -> Array:
     both = [jnp.hstack([f, derivative(f) * box[1, axis]]) for axis, f in enumerate(factors)]
     halves = [jnp.split(pair, 2, 1) for pair in _columns(both, to_unit(points, box))]
     columns, slopes = zip(*halves, strict=True)
-    partials = [_all_but(core, columns, axis) for axis in range(core.ndim)]
+    partials = [all_but(core, columns, axis) for axis in range(core.ndim)]
     pairs = zip([partials[0], *partials], [columns[0], *slopes], strict=True)
     return jnp.stack([jnp.sum(left * right, 1) for left, right in pairs], 1)
 

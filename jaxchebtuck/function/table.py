@@ -1,0 +1,123 @@
+"""A function as a table of local polynomials, for look-ups whose cost does not depend on rank."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base import checks
+from .._base.arrays import Array
+from .._base.checks import Domain
+from .._base.loops import Pointwise
+from .._base.points import as_points, evaluate, frame, to_unit
+
+#: Exponents of the monomials in lexical order. With each, the set holds all that divide it.
+Exponents = tuple[tuple[int, ...], ...]
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """A box cut into cells, each with a local polynomial. ``ChebTuck.tabulate`` makes one.
+
+    It is an immutable pytree, called as a ``ChebTuck`` is, under ``jit``, ``vmap`` and ``grad``
+    too. At the faces between cells, values jump by up to the tolerance.
+    """
+
+    # One row of monomial coefficients per cell.
+    _coefficients: Array
+    # Per axis: the cell of each of many equal bins of [-1, 1], and each cell's centre and scale.
+    _bins: tuple[Array, ...]
+    _cells: tuple[Array, ...]
+    _exponents: Exponents = dataclasses.field(metadata=_STATIC)
+    domain: Domain = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def ndim(self) -> int:
+        """The number of variables."""
+        return len(self.domain)
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        """The number of cells per axis."""
+        return tuple(each.shape[-2] for each in self._cells)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the table takes."""
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(self))
+
+    def __repr__(self) -> str:
+        box = checks.format_domain(self.domain)
+        try:
+            sizes = f"cells={self.cells}, {self.nbytes / 1e6:.3g} MB, "
+        except (AttributeError, IndexError):  # the leaves are placeholders
+            sizes = ""
+        return f"Table({sizes}{len(self._exponents)} terms per cell, on {box})"
+
+    def _evaluate(self, points: Any, fill: Any, gradient: bool) -> Array:
+        array, dtype = as_points(points, self.ndim), checks.float_dtype(self._coefficients, points)
+        fn = _look_up_function(len(self._exponents))
+        return evaluate(fn, self, array, self.domain, dtype, fill, gradient=gradient)
+
+    def __call__(self, points: Any, fill: Any = math.nan) -> Array:
+        """Return the values ``(...)`` at points ``(..., d)``, and ``fill`` outside the box."""
+        return self._evaluate(points, fill, gradient=False)
+
+    def gradient(self, points: Any, fill: Any = math.nan) -> Array:
+        """Return the gradients ``(..., d)`` of the local polynomials, and ``fill`` outside."""
+        return self._evaluate(points, fill, gradient=True)
+
+
+def _horner(
+    terms: Sequence[tuple[tuple[int, ...], Array]], local: Sequence[Array], jet: bool
+) -> list:
+    """Return the polynomial and, for a jet, its slopes. None stands for a slope of zero."""
+    if not local:
+        return [terms[0][1]]
+
+    def step(total: Array | None, lower: Array | None) -> Array | None:
+        return lower if total is None else total * local[0] + (0 if lower is None else lower)
+
+    totals, slope = [None] * (len(local) if jet else 1), None
+    for power in range(terms[-1][0][0], -1, -1):
+        inner = _horner([(e[1:], c) for e, c in terms if e[0] == power], local[1:], jet)
+        slope = step(slope, totals[0]) if jet else None
+        totals = list(map(step, totals, inner))
+    return [totals[0], slope, *totals[1:]] if jet else totals
+
+
+def _look_up(jet: bool, table: Table, points: Array) -> Array:
+    def take(array: Array, index: Array) -> Array:
+        return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    box = frame(table.domain, points.dtype)
+    row, local, scales = 0, [], []
+    for unit, bins, cells in zip(to_unit(points, box).T, table._bins, table._cells, strict=True):
+        place = jnp.clip(jnp.nan_to_num(unit + 1) * (len(bins) / 2), 0, len(bins) - 1)
+        cell = take(bins, place.astype(jnp.int32))
+        centre, scale = take(cells, cell).T
+        row = row * len(cells) + cell
+        local.append((unit - centre) * scale)
+        scales.append(scale)
+    # Gathered apart from the arithmetic, rows are copied whole and their loads overlap.
+    rows, local = jax.lax.optimization_barrier((take(table._coefficients, row), local))
+    terms = [(exponent, rows[:, k]) for k, exponent in enumerate(table._exponents)]
+    value, *slopes = _horner(terms, local, jet)
+    if not jet:
+        return value
+    parts = zip(slopes, scales, box[1], strict=True)
+    return jnp.stack([value, *(scale * k * (0 if s is None else s) for s, scale, k in parts)], 1)
+
+
+@lru_cache(maxsize=64)
+def _look_up_function(terms: int) -> Pointwise:
+    size = int(np.clip(2 ** int(math.log2(2**17 / terms)), 64, 2048))
+    return Pointwise(partial(_look_up, False), size, partial(_look_up, True))
