@@ -22,7 +22,7 @@ def with_slope(pair: Callable[[Array], Array], squares: Array) -> tuple[Array, A
 def row_sums(
     pair: Callable[[Array], Array], gaps: Sequence[Array], charges: Array, jet: bool
 ) -> Array:
-    """Sum over the second axis of ``(P, K)`` separations: ``(P, 1)``, or with gradients ``(P, 4)``."""
+    """Sum over the rows of ``(P, K)`` separations, to ``(P, 1)`` or with gradients ``(P, 4)``."""
     squares = sum(gap * gap for gap in gaps)
     if jet:
         values, slopes = with_slope(pair, squares)
@@ -58,9 +58,17 @@ def _float64() -> Any:
     return home.enable_x64(True)
 
 
-def reference(kernel: Kernel, positions: Array, charges: Array, points: Array) -> np.ndarray:
-    """Return ``(P, 4)`` potentials and gradients by a float64 direct sum, whatever JAX's default."""
+def reference(
+    kernel: Kernel, positions: Array, charges: Array, points: Array | None = None
+) -> np.ndarray:
+    """Return ``(P, 4)`` potentials and gradients by a float64 direct sum, whatever JAX's default.
+
+    With no ``points``, they are taken at the charges, each without its own.
+    """
+    own = np.arange(len(charges)) if points is None else np.full(len(points), -1)
+    points = positions if points is None else points
     positions, charges, points = (np.asarray(a, np.float64) for a in (positions, charges, points))
     with _float64(), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        nobody = np.full(len(points), -1, np.int32)
-        return np.asarray(_compiled(kernel, True, (positions, charges), (points, nobody)))
+        return np.asarray(
+            _compiled(kernel, True, (positions, charges), (points, own.astype(np.int32)))
+        )

@@ -32,13 +32,18 @@ class Probes(NamedTuple):
 
     points: np.ndarray
     truth: np.ndarray
+    #: Symmetry can cancel the field at the charges; it is held to this share of that in the box.
+    least_field: float = 1e-3
 
     def scales(self, trim: bool) -> np.ndarray:
         """Return the RMS potential and field per class, optionally without the largest tenth."""
         sizes = np.sort(_sizes(self.truth), 1)
         whole = norm(sizes, 1) / math.sqrt(sizes.shape[1])
         rest = sizes[:, : math.ceil(0.9 * sizes.shape[1])]
-        return np.maximum(norm(rest, 1) / math.sqrt(rest.shape[1]), 1e-3 * whole) if trim else whole
+        typical = np.maximum(norm(rest, 1) / math.sqrt(rest.shape[1]), 1e-3 * whole)
+        scales = typical if trim else whole
+        scales[1, 1] = max(scales[1, 1], self.least_field * typical[0, 1])
+        return scales
 
     def excess(self, phi: Potential, trim: bool) -> float:
         """Return the worst relative L2 error, that of fields counting a tenth."""
@@ -55,7 +60,7 @@ def _sizes(jets: np.ndarray) -> np.ndarray:
 def probe_points(positions: np.ndarray, domain: Domain) -> np.ndarray:
     """Return seeded points in the box, and as many on charges."""
     rng = np.random.default_rng(0)
-    inside = rng.uniform(*np.array(domain).T, (_PROBES, 3))
+    inside = rng.uniform(*zip(*domain, strict=True), size=(_PROBES, 3))
     return np.stack([inside, rng.choice(positions, _PROBES) if len(positions) else inside])
 
 
