@@ -1,6 +1,6 @@
 """Chebyshev-Tucker functions, and fast differentiable electrostatics, in JAX."""
 
-from . import tensor, units
+from . import rs, tensor, units
 from ._base.checks import ConvergenceWarning
 from ._base.limits import MemoryLimitError, set_memory_limit
 from .build.fit import fit
@@ -12,6 +12,7 @@ from .chebyshev.nodes import cell_centers, chebyshev_nodes
 from .function.chebtuck import ChebTuck
 from .particles.field import Potential
 from .particles.kernels import Coulomb, Kernel, Matern, Slater, Yukawa
+from .particles.lattice import Lattice
 from .particles.plan import Plan, plan
 from .particles.potential import potential
 from .tensor import CP, Tucker

@@ -146,9 +146,13 @@ def as_kernel(kernel: Any) -> Kernel:
     return kernel
 
 
-def pair_values(kernel: Kernel, squares: Array, slack: Array = 0) -> Array:
-    """Return the kernel from squared distances, a singular one being zero up to ``slack``."""
+def pair_values(kernel: Kernel, squares: Array, slack: Array | None = None) -> Array:
+    """Return the kernel from squared distances. Up to ``slack`` they count as zero.
+
+    There a singular kernel is left out, and a cusp has no slope.
+    """
+    on_top = squares <= (0 if slack is None else slack)
     if not kernel.singular:
-        return kernel._of_square(squares)
-    on_top = squares <= slack
+        rounding = 0 if slack is None else jnp.where(on_top, jax.lax.stop_gradient(squares), 0)
+        return kernel._of_square(squares - rounding)
     return jnp.where(on_top, 0, kernel._of_square(jnp.where(on_top, 1, squares)))

@@ -152,7 +152,7 @@ class Plan:
 
 def plan(
     positions: Any,
-    kernel: Kernel = Coulomb(),  # noqa: B008
+    kernel: Kernel = Coulomb(),
     domain: Any = None,
     tol: float = 1e-6,
     cutoff: float | None = None,

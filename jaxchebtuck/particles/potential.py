@@ -95,7 +95,7 @@ def _core(long: LongRange, offsets: Array, charges: Array) -> Array:
 def potential(
     positions: Any,
     charges: Any,
-    kernel: Kernel = Coulomb(),  # noqa: B008
+    kernel: Kernel = Coulomb(),
     domain: Any = None,
     tol: float = 1e-6,
     cutoff: float | None = None,

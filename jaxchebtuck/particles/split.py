@@ -61,7 +61,9 @@ class ShortRange:
     kernel: Kernel = dataclasses.field(metadata={"static": True})
     cutoff: float = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, squares: Array, slack: Array = 0, own: Array | None = None) -> Array:
+    def __call__(
+        self, squares: Array, slack: Array | None = None, own: Array | None = None
+    ) -> Array:
         """Return the remainder from squared distances.
 
         The kernel itself is left out where ``own`` is set, and if singular also up to ``slack``.

@@ -1,0 +1,140 @@
+"""The range-separated canonical format of the paper's Definition 4.2."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base import checks
+from .._base.arrays import Array, einsum, is_traced, matmul
+from .._base.checks import Domain
+from .._base.limits import check_memory
+from .._base.loops import map_blocks
+from ..build.gridded import from_cp
+from ..chebyshev.nodes import cell_centers
+from ..tensor.formats import CP
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class RSTensor:
+    """Cell averages of a potential: a long range, plus one small tensor copied to each charge.
+
+    ``rs.from_charges`` makes one. It is a pytree, and ``entries`` and ``slice`` can be traced.
+
+    Attributes:
+        long_range: The wide Gaussians of all charges, as a compressed ``CP``.
+        reference: The narrow Gaussians of a unit charge, as a ``CP`` on a small centred cube.
+        vertices: The ``(N, 3)`` grid vertices, from 0 to n, on which the charges sit.
+        charges: Shape ``(N,)``.
+        domain: The cube that the grid covers.
+    """
+
+    long_range: CP
+    reference: CP
+    vertices: Array
+    charges: Array
+    domain: Domain = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the full tensor."""
+        return self.long_range.shape
+
+    @property
+    def size(self) -> int:
+        """The count of stored numbers."""
+        return self.long_range.size + self.reference.size + 4 * len(self.charges)
+
+    @property
+    def axes(self) -> tuple[np.ndarray, ...]:
+        """The coordinates of the cell centres."""
+        return tuple(map(cell_centers, self.shape, self.domain))
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The positions of the charges, as they were moved onto the grid's vertices."""
+        low, high = np.array(self.domain).T
+        return low + np.asarray(self.vertices) * (high - low) / self.shape
+
+    def __repr__(self) -> str:
+        return f"RSTensor(long_range={self.long_range}, reference={self.reference})"
+
+    def _index(self, index: Any, width: int | None) -> Array:
+        array, count = checks.real_array(index, "index"), self.shape[0]
+        if array.dtype.kind not in "iu" or array.shape[-1:] != ((width,) if width else ()):
+            raise ValueError(
+                f"index has shape {array.shape} and dtype {array.dtype}; pass "
+                + ("integers of shape (..., 3)." if width else "one integer.")
+            )
+        if not is_traced(array) and not ((array >= 0) & (array < count)).all():
+            raise ValueError(
+                f"index runs from {array.min()} to {array.max()}; the cells are 0 to {count - 1}."
+            )
+        return array.astype(np.int32)
+
+    def entries(self, index: Any) -> Array:
+        """Return the entries ``(...)`` at integer indices ``(..., 3)``."""
+        array = self._index(index, 3)
+        return _entries(self, array.reshape(-1, 3)).reshape(array.shape[:-1])
+
+    def slice(self, axis: int, index: Any) -> Array:
+        """Return the ``(n, n)`` entries at one index along an axis."""
+        side = self.shape[0] + 2 * self.reference.shape[0]
+        check_memory(24 * side**2, f"A slice of {self.shape[0]}^2 cells", "use entries")
+        return _slice(self, checks.axis_index(axis, 3), self._index(index, None))
+
+    def to_chebtuck(self, **options: Any) -> Any:
+        """Return the long range as a ChebTuck, by ``from_cp`` with these keywords."""
+        return from_cp(self.long_range, self.axes, self.domain, **options)
+
+
+def _local_rows(tensor: RSTensor, axis: int, index: Array) -> Array:
+    """Return the reference's ``(..., N, R)`` rows that each charge puts at these indices."""
+    factor = tensor.reference.factors[axis]
+    local = index[..., None] - tensor.vertices[:, axis].reshape((1,) * index.ndim + (-1,))
+    local = local + len(factor) // 2
+    return (
+        factor[jnp.clip(local, 0, len(factor) - 1)]
+        * ((local >= 0) & (local < len(factor)))[..., None]
+    )
+
+
+@jax.jit
+def _entries(tensor: RSTensor, index: Array) -> Array:
+    def block(index: Array) -> Array:
+        far = math.prod(
+            factor[i] for factor, i in zip(tensor.long_range.factors, index.T, strict=True)
+        )
+        near = math.prod(_local_rows(tensor, axis, i) for axis, i in enumerate(index.T))
+        short = einsum("pnk,n,k->p", near, tensor.charges, tensor.reference.weights)
+        inside = ((index >= 0) & (index < tensor.shape[0])).all(1)
+        return jnp.where(inside, matmul(far, tensor.long_range.weights) + short, jnp.nan)
+
+    return map_blocks(block, index, max(8, 2**14 // max(len(tensor.charges), 1)))
+
+
+@partial(jax.jit, static_argnums=1)
+def _slice(tensor: RSTensor, axis: int, index: Array) -> Array:
+    others = [other for other in range(3) if other != axis]
+    (weights, factors), reach = tensor.long_range, tensor.reference.shape[0] // 2
+    plane = einsum(
+        "ik,k,jk->ij", factors[others[0]], weights * factors[axis][index], factors[others[1]]
+    )
+    strengths = (
+        tensor.charges[:, None] * tensor.reference.weights[None] * _local_rows(tensor, axis, index)
+    )
+    first, second = (tensor.reference.factors[other] for other in others)
+
+    def add(plane: Array, charge: tuple[Array, Array]) -> tuple[Array, None]:
+        corner, patch = tuple(charge[0]), matmul(first * charge[1][None], second.T)
+        patch += jax.lax.dynamic_slice(plane, corner, patch.shape)
+        return jax.lax.dynamic_update_slice(plane, patch, corner), None
+
+    plane = jax.lax.scan(add, jnp.pad(plane, reach), (tensor.vertices[:, others], strengths))[0]
+    inside = (index >= 0) & (index < tensor.shape[0])
+    return jnp.where(inside, plane[reach:-reach, reach:-reach], jnp.nan)

@@ -1,0 +1,108 @@
+"""The short range of a lattice: every point sees the same stencil of sites around its cell."""
+
+import dataclasses
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import Array, to_device
+from .._base.limits import check_memory
+from .._base.loops import map_blocks
+from .._base.points import two_parts
+from .direct import row_sums
+from .neighbours import separations
+from .sites import Sites
+from .split import ShortRange
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stencil:
+    """The sites that can lie within the cutoff of a point in a cell."""
+
+    #: Per site of the stencil: its ``(4, S)`` index and ``(3, S)`` place from the cell's corner.
+    steps: Array
+    places: Array
+    charges: Array
+    #: Per axis, the corner of each cell.
+    corners: tuple[Array, ...]
+    #: Per axis, a number for each plane that has a vacancy, else 0; and flags by those numbers.
+    planes: tuple[Array, ...]
+    vacant: Array
+    sites: Sites = dataclasses.field(metadata={"static": True})
+
+    def sums(
+        self, short: ShortRange, points: Array, offsets: Array, slack: Array, jet: bool
+    ) -> Array:
+        """Return the short range at points: ``(P, 1)``, or with its gradient ``(P, 4)``."""
+        size = max(8, 2**17 // len(self.charges))
+        return map_blocks(partial(self._block, short, jet), (points, slack), size)
+
+    def _block(self, short: ShortRange, jet: bool, rows: tuple[Array, Array]) -> Array:
+        (points, slack), sites = rows, self.sites
+        last = np.array([sites.shape], np.int32) - 1
+        cell = jnp.nan_to_num(points[:, :3] / sites.spacing[None].astype(points.dtype))
+        cell = jnp.clip(jnp.floor(cell), 0, last).astype(jnp.int32)
+        corner = jnp.stack([own[i] for own, i in zip(self.corners, cell.T, strict=True)], 2)
+        local = separations(list(points.T), list(corner.reshape(len(points), -1).T))
+        index = [cell[:, axis, None] + self.steps[None, axis] for axis in range(3)]
+        present = math.prod(
+            (i >= 0) & (i < count) for i, count in zip(index, sites.shape, strict=True)
+        )
+        if len(sites.vacancies):
+            numbers = [
+                own.at[i].get(mode="clip") for own, i in zip(self.planes, index, strict=True)
+            ]
+            present = present * ~self.vacant[(*numbers, self.steps[None, 3])]
+        gaps = [local[axis][:, None] - self.places[None, axis] for axis in range(3)]
+        rounding = 2 * float(jnp.finfo(self.places.dtype).eps) * math.hypot(*sites.spacing)
+        pair = partial(short, slack=(jnp.sqrt(slack) + rounding)[:, None] ** 2)
+        return row_sums(pair, gaps, jnp.where(present, self.charges[None], 0), jet)
+
+
+def _reach(sites: Sites, cutoff: float) -> tuple[float, np.ndarray]:
+    """Return how far from a cell a site can matter, and how many cells that is per axis."""
+    overhang = np.maximum(np.maximum(-sites.basis, sites.basis - 1), 0).max(0)
+    radius = 1.0001 * cutoff + float(np.linalg.norm(overhang * sites.spacing))
+    cells = np.minimum(np.ceil(radius / sites.spacing + overhang + 1), np.array(sites.shape) - 1)
+    return radius, cells.astype(int)
+
+
+def stencil_size(sites: Sites, cutoff: float) -> float:
+    """Estimate the number of sites in the stencil."""
+    widths = 2 * _reach(sites, cutoff)[0] / sites.spacing + 1
+    return len(sites.basis) * float(np.minimum(0.85 * widths, 2 * np.array(sites.shape) - 1).prod())
+
+
+def make_stencil(sites: Sites, cutoff: float, dtype: np.dtype) -> Stencil:
+    """Return the stencil, on the device."""
+    radius, cells = _reach(sites, cutoff)
+    shape = (*(2 * cells + 1).tolist(), len(sites.basis))
+    check_memory(200 * math.prod(shape), f"A stencil for cutoff={cutoff:.3g}", "lower the cutoff")
+    steps = np.indices(shape).reshape(4, -1).T - [*cells, 0]
+    places = sites._place(steps)
+    gaps = np.linalg.norm(places - places.clip(0, sites.spacing), axis=1)
+    steps, places = steps[gaps <= radius], places[gaps <= radius]
+    corners, planes, numbers = [], [], []
+    for count, spacing, column in zip(sites.shape, sites.spacing, sites.vacancies.T, strict=False):
+        corners.append(two_parts(np.arange(count)[:, None] * spacing, dtype))
+        distinct, back = np.unique_inverse(column)
+        planes.append(np.zeros(count, np.int32))
+        planes[-1][distinct] = 1 + np.arange(len(distinct))
+        numbers.append(1 + back)
+    shape = (*(int(each.max()) + 1 for each in planes), len(sites.basis))
+    check_memory(math.prod(shape), f"A map of {len(sites.vacancies)} vacancies", "pass fewer")
+    vacant = np.zeros(shape, bool)
+    vacant[(*numbers, sites.vacancies[:, 3])] = True
+    arrays = (
+        steps.T.astype(np.int32),
+        places.T,
+        sites.charges[steps[:, 3]],
+        tuple(corners),
+        tuple(planes),
+        vacant,
+    )
+    return Stencil(*to_device(arrays, dtype), sites=sites)
