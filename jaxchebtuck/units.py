@@ -29,3 +29,18 @@ BOHR: float = _constants.value("Bohr radius") / _constants.angstrom
 def kt_per_e(temperature: float = 298.15) -> float:
     """Return the factor to kT/e, or for an energy to kT, at a temperature in kelvin."""
     return VOLT * _constants.e / (_constants.k * _positive(temperature, "temperature"))
+
+
+def _factor(name: str) -> tuple[float, str]:
+    """Return the factor to a named unit of potential, and that unit as a label."""
+    known = {
+        "e/A": (1.0, "e/Å"),
+        "V": (VOLT, "V"),
+        "kJ/mol": (KJ_PER_MOL, "kJ/mol/e"),
+        "kcal/mol": (KCAL_PER_MOL, "kcal/mol/e"),
+        "kT/e": (kt_per_e(), "kT/e"),
+    }
+    for key, (factor, label) in known.items():
+        if str(name).lower() in (key.lower(), label.lower()):
+            return factor, label
+    raise ValueError(f"units is {name!r}; use one of {', '.join(known)}.")

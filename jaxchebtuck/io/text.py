@@ -1,0 +1,169 @@
+"""The one place where text files are opened: compression, encodings, limits and errors."""
+
+import codecs
+import gzip
+import io
+import math
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._base import checks
+from .._base.limits import check_memory
+
+_CHUNK, _LONGEST_LINE = 2**20, 2**20
+# Files of charges compress at most some 30-fold. Past a first allowance, more means a bomb.
+_FREE_BYTES, _EXPANSION = 2**24, 200
+_ARCHIVES = {
+    b"PK\x03\x04": "zip (or npz, xlsx)",
+    b"BZh9": "bzip2",
+    b"\xfd7zX": "xz",
+    b"(\xb5/\xfd": "zstd",
+}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class FileFormatError(ValueError):
+    """A file cannot be read. The message names the file, the line and the cause."""
+
+
+def as_path(path: Any) -> Path:
+    """Return a file's path."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise ValueError(f"path is a {type(path).__name__}; pass a file name or a pathlib.Path.")
+    return Path(os.fsdecode(path)).expanduser()
+
+
+def suffix(path: Path) -> str:
+    """Return the lower-case suffix that names the format, with no dot and past any ``.gz``."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix[1:]
+
+
+def _encoding(start: bytes) -> str:
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    zeros = start[0::2].count(0), start[1::2].count(0)
+    if min(zeros) == 0 and max(zeros) > 0.4 * len(start):
+        return "utf-16-be" if zeros[0] else "utf-16-le"
+    return "utf-8-sig"
+
+
+class TextFile:
+    """A plain or gzipped text file, read in bounded memory. Use it in a ``with`` block."""
+
+    def __init__(self, path: Any) -> None:
+        self.path = as_path(path)
+        #: The number of the line last returned, and the characters read so far.
+        self.line = self.size = 0
+        self._rest, self._start = "", 0
+
+    def __enter__(self) -> "TextFile":
+        self._file = self.path.open("rb")
+        self._text: io.TextIOWrapper | None = None
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def fail(self, cause: str, *, at_line: bool = True) -> NoReturn:
+        """Raise an error that names the file and the present line."""
+        place = f", line {self.line}" if at_line and self.line else ""
+        raise FileFormatError(f"{self.path}{place}: {cause}") from None
+
+    def warn(self, message: str) -> None:
+        """Warn, naming the file."""
+        checks.warn(f"{self.path}: {message}")
+
+    def number(self, word: str, meaning: str) -> float:
+        """Return a finite number. Fortran's D exponents are accepted."""
+        try:
+            value = float(word.replace("D", "e").replace("d", "e"))
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value) or "_" in word:
+            self.fail(f"{meaning} is {word[:40]!r}, which is not a finite number; correct it.")
+        return value
+
+    def integer(self, word: str, meaning: str) -> int:
+        """Return a whole number."""
+        value = self.number(word, meaning)
+        if value % 1:
+            self.fail(f"{meaning} is {word[:40]!r}, which is not a whole number; correct it.")
+        return int(value)
+
+    def _read(self) -> str:
+        try:
+            if self._text is None:
+                packed = self._file.peek(2)[:2] == b"\x1f\x8b"
+                stream: Any = gzip.GzipFile(fileobj=self._file) if packed else self._file
+                start = stream.peek(256)[:256]
+                if start[:4] in _ARCHIVES:
+                    self.fail(f"this is a {_ARCHIVES[start[:4]]} archive; unpack it, or use gzip.")
+                # Bytes of a legacy code page become marks, which harm only comments and names.
+                self._text = io.TextIOWrapper(stream, _encoding(start), "replace")
+            chunk = self._text.read(_CHUNK)
+        except (EOFError, gzip.BadGzipFile, zlib.error, UnicodeError) as error:
+            self.fail(f"the file is cut or damaged ({error}); copy it again.", at_line=False)
+        if "\0" in chunk:
+            self.fail(
+                "it holds binary data, which is not supported; save it as text.", at_line=False
+            )
+        self.size += len(chunk)
+        if chunk.isascii():
+            return chunk.replace("\x1a", "")
+        return chunk.replace("\u2212", "-").replace("\ufeff", "").replace("\u200b", "")
+
+    def lines(self) -> Iterator[str]:
+        """Yield the lines. After a break, this or ``blocks`` goes on from the next one."""
+        while True:
+            end = self._rest.find("\n", self._start)
+            if end < 0:
+                chunk, pending = self._read(), self._rest[self._start :]
+                self._check_size(len(pending))
+                if not chunk and not pending:
+                    return
+                self._rest, self._start = pending + (chunk or "\n"), 0
+                continue
+            line, self._start = self._rest[self._start : end], end + 1
+            self.line += 1
+            yield line
+
+    def _check_size(self, pending: int) -> None:
+        if pending > _LONGEST_LINE:
+            self.fail(f"a line is longer than the limit of {_LONGEST_LINE} characters; is it text?")
+        if self.size > max(_FREE_BYTES, _EXPANSION * self._file.tell()):
+            self.fail(
+                f"the gzip data expands more than the limit of {_EXPANSION}-fold, which no real "
+                "file does; if this one is sound, unpack it first.",
+                at_line=False,
+            )
+        check_memory(2 * self.size, f"{self.path}: reading on", "split the file")
+
+    def blocks(self) -> Iterator[str]:
+        """Yield the rest in large pieces cut at whitespace; ``line`` is where a piece starts."""
+        pending, self.line = self._rest[self._start :], self.line + 1
+        while chunk := self._read():
+            pending += chunk
+            cut = pending.rfind("\n") + 1 or max(pending.rfind(" "), pending.rfind("\t")) + 1
+            if len(pending) - cut > 4 * _LONGEST_LINE:
+                self.fail("a value has no end; is this a text file?")
+            block, pending, first = pending[:cut], pending[cut:], self.line
+            yield block
+            self.line = first + block.count("\n")
+        yield pending
+
+
+def chosen(file: TextFile, asked: int | None, count: int, name: str, things: str) -> None:
+    """Refuse an index past the file's ``count`` things; warn if one was taken unasked."""
+    if asked is None and count > 1:
+        file.warn(f"it holds {count} {things}, and the first was read; pass {name}= (from 0).")
+    elif asked is not None and asked >= max(count, 1):
+        file.fail(f"{name} is {asked}, but there are {count} {things}, from 0.", at_line=False)
