@@ -1,6 +1,6 @@
 """Chebyshev-Tucker functions, and fast differentiable electrostatics, in JAX."""
 
-from . import rs, tensor, units
+from . import plot, rs, tensor, units
 from ._base.checks import ConvergenceWarning
 from ._base.limits import MemoryLimitError, set_memory_limit
 from .build.fit import fit
@@ -10,9 +10,53 @@ from .build.report import Report
 from .build.values import from_values
 from .chebyshev.nodes import cell_centers, chebyshev_nodes
 from .function.chebtuck import ChebTuck
+from .function.table import Table
+from .io.charges import read_charges
+from .io.grids import read_grid, write_grid
+from .io.saved import load, save
 from .particles.field import Potential
 from .particles.kernels import Coulomb, Kernel, Matern, Slater, Yukawa
 from .particles.lattice import Lattice
 from .particles.plan import Plan, plan
 from .particles.potential import potential
 from .tensor import CP, Tucker
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CP",
+    "ChebTuck",
+    "ConvergenceWarning",
+    "Coulomb",
+    "Kernel",
+    "Lattice",
+    "Matern",
+    "MemoryLimitError",
+    "Plan",
+    "Potential",
+    "Report",
+    "Slater",
+    "Table",
+    "Tucker",
+    "Yukawa",
+    "cell_centers",
+    "chebyshev_nodes",
+    "fit",
+    "from_cp",
+    "from_function",
+    "from_grid",
+    "from_tucker",
+    "from_values",
+    "load",
+    "plan",
+    "plot",
+    "potential",
+    "read_charges",
+    "read_grid",
+    "rs",
+    "save",
+    "set_memory_limit",
+    "tensor",
+    "units",
+    "write_grid",
+]

@@ -1,0 +1,126 @@
+"""What the command computes: a potential from charges, or a compressed grid."""
+
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..build.gridded import from_grid
+from ..function.chebtuck import ChebTuck
+from ..particles.direct import reference
+from ..particles.field import Potential
+from ..particles.kernels import Kernel
+from ..particles.lattice import Lattice
+from ..particles.potential import potential
+
+_QUERIES, _SAMPLES = 50_000, 500
+
+
+class Outcome(NamedTuple):
+    """The object, its figures by name, and the lines that tell them."""
+
+    result: ChebTuck | Potential
+    figures: dict[str, Any]
+    lines: list[tuple[str, str]]
+
+
+def rock_salt_slab() -> tuple[np.ndarray, np.ndarray]:
+    """Return 20 x 20 x 6 ions of NaCl, less three pairs."""
+    basis = np.array(list(itertools.product((0, 0.5), repeat=3)))
+    vacancies = [(2, 3, 1, 0), (7, 6, 1, 2), (5, 8, 2, 1), (6, 2, 1, 6), (3, 7, 0, 4), (8, 4, 2, 3)]
+    return Lattice((10, 10, 3), 5.64, basis, (-1) ** (2 * basis.sum(1)), vacancies).sites()
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def _common(result: ChebTuck | Potential, smooth: ChebTuck, seconds: float) -> Outcome:
+    low, high = np.array(result.domain).T
+    points = np.random.default_rng(1).uniform(low, high, (_QUERIES, 3))
+    rate = _QUERIES / min(_timed(lambda: result(points).block_until_ready())[1] for _ in range(3))
+    figures = {
+        "domain": result.domain,
+        "nodes": smooth.nodes,
+        "ranks": smooth.ranks,
+        "stored_numbers": smooth.size,
+        "build_seconds": seconds,
+        "queries_per_second": rate,
+    }
+    lines = [
+        ("box", " x ".join(f"{side:.4g}" for side in high - low) + " Å"),
+        ("ranks", f"{smooth.ranks}, with nodes {smooth.nodes}"),
+        ("build time", f"{seconds:.2f} s, compilation included"),
+        ("query rate", f"{rate:,.0f} points per second"),
+    ]
+    return Outcome(result, figures, lines)
+
+
+def _relative(found: Any, truth: np.ndarray) -> float:
+    return float(np.linalg.norm(np.asarray(found) - truth) / (np.linalg.norm(truth) or 1.0))
+
+
+def charges_job(
+    positions: np.ndarray, charges: np.ndarray, kernel: Kernel, tol: float, units: tuple[float, str]
+) -> Outcome:
+    """Build a potential, and measure it at other points than those that the build checked."""
+    phi, seconds = _timed(lambda: potential(positions, charges, kernel, tol=tol))
+    _, figures, lines = _common(phi, phi.long_range, seconds)
+    rng, (low, high) = np.random.default_rng(2), np.array(phi.domain).T
+    points = np.vstack([rng.uniform(low, high, (_SAMPLES, 3)), rng.choice(positions, _SAMPLES)])
+    found = np.asarray(phi(points)).reshape(2, -1)
+    truth = reference(kernel, positions, charges, points)[:, 0].reshape(2, -1)
+    errors, span = list(map(_relative, found, truth)), units[0] * np.percentile(found[0], [1, 99])
+    figures |= {
+        "charges": len(charges),
+        "net_charge": float(charges.sum()),
+        "kernel": repr(kernel),
+        "tol": tol,
+        "cutoff": phi.cutoff,
+        "stored_bytes": phi.nbytes,
+        "error": errors[0],
+        "error_on_charges": errors[1],
+        "units": units[1],
+        "potential_range": span.tolist(),
+    }
+    lines = [
+        ("charges", f"{len(charges):,}, net {round(charges.sum(), 6) + 0:+.6g} e"),
+        ("kernel", f"{kernel}, with a cutoff of {phi.cutoff:.3g} Å"),
+        *lines,
+        (
+            "stored size",
+            f"{phi.long_range.size:,} numbers; {phi.nbytes / 1e6:.3g} MB with look-up tables",
+        ),
+        ("potential", f"{span[0]:.4g} to {span[1]:.4g} {units[1]} in 98% of the box"),
+        ("error", f"{errors[0]:.1e} in the box, {errors[1]:.1e} on charges, for tol {tol:g}"),
+        ("", f"(relative L2, against a direct sum at {_SAMPLES} points each)"),
+    ]
+    return Outcome(phi, figures, lines)
+
+
+def grid_job(values: np.ndarray, axes: tuple[np.ndarray, ...], tol: float) -> Outcome:
+    """Compress a grid, and measure the error at all of its points."""
+    (f, report), seconds = _timed(lambda: from_grid(values, axes, tol=tol, full_output=True))
+    _, figures, lines = _common(f, f, seconds)
+    error, ratio = _relative(f.on_grid(*axes), values), values.size / f.size
+    largest = report.error_estimate / (np.abs(values).max() or 1.0)
+    figures |= {
+        "shape": values.shape,
+        "tol": tol,
+        "compression": ratio,
+        "error": error,
+        "max_error": largest,
+        "converged": report.converged,
+    }
+    saving = f"{ratio:.3g} times fewer than the grid" if ratio > 1 else "no saving on the grid"
+    lines = [
+        ("grid", f"{values.shape}, {values.size:,} values"),
+        *lines,
+        ("stored size", f"{f.size:,} numbers, {saving}"),
+        ("error", f"{error:.1e} relative L2, and at most {largest:.1e} of the largest value"),
+        ("", f"(at all grid points, for tol {tol:g})"),
+    ]
+    return Outcome(f, figures, lines)
