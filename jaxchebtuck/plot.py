@@ -126,7 +126,7 @@ def error_map(
     length_unit: str | None = None,
     resolution: int = 100,
 ) -> Any:
-    """Draw ``f - reference`` on a plane. ``reference`` maps points ``(P, d)`` to values ``(P,)``."""
+    """Draw ``f - reference`` on a plane. ``reference`` maps points ``(P, d)`` to ``(P,)``."""
     plane, (factor, label) = _plane(f, axis, value, resolution, length_unit), _scale(f, units)
     points = plane.points.reshape(resolution**2, -1)
     truth = checks.host_array(reference(points), "The value of reference")

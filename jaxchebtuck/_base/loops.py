@@ -51,6 +51,7 @@ def add_blocks(add: Callable[[Any, Any], Any], total: Any, rows: Any, size: int)
 
 def _jvp_of_moving(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
     """Differentiate ``fn`` with respect to those leaves only that have a tangent."""
+    tree: Any
     leaves, tree = jax.tree.flatten(primal)
     moving = {
         index: leaf

@@ -37,7 +37,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="python -m jaxchebtuck",
-        description="Build the potential of a file of charges, or compress a grid file, in float64.",
+        description="Build the potential of a file of charges, or compress a grid, in float64.",
     )
     add = parser.add_argument
     add("file", nargs="?", type=as_path, help="PQR, MOL2, XYZ, table, DX or cube; else a salt slab")

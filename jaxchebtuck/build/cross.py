@@ -47,13 +47,13 @@ class Cross:
         return [self._unit(axis, basis.pivots) for axis, basis in enumerate(self._bases)]
 
     def _lines(self, axis: int, unit: np.ndarray, through: np.ndarray) -> np.ndarray:
-        """Sample the ``(n, K)`` values at coordinates ``unit`` on lines through ``(K, d)`` points."""
+        """Sample the ``(n, K)`` values at ``unit`` on lines through ``(K, d)`` points."""
         points = np.tile(through, (len(unit), 1, 1))
         points[..., axis] = unit[:, None]
         return self._target(points)
 
     def _affords(self, count: float, axis: int = 0, more: int = 0) -> bool:
-        """Tell whether ``count`` samples leave room for the core, with ``more`` rank on one axis."""
+        """Tell whether ``count`` samples leave room for a core with ``more`` rank on an axis."""
         core = math.prod(rank + more * (a == axis) for a, rank in enumerate(self.ranks))
         return self._target.affords(count + core - self._core.size) and 64 * core < memory_limit()
 

@@ -44,8 +44,8 @@ def _checked(points: Any, values: Any, gradients: Any, box: Domain) -> list[Arra
         shape = (count,) if name == "values" else (count, len(box))
         if not count or array.shape not in (shape, shape[:1] if len(box) == 1 else shape):
             raise ValueError(
-                f"{name} has shape {array.shape}; for P >= 1 samples in {len(box)} dimensions, pass "
-                f"points (P, {len(box)}), values (P,) and gradients (P, {len(box)})."
+                f"{name} has shape {array.shape}; for P >= 1 samples in {len(box)} dimensions, "
+                f"pass points (P, {len(box)}), values (P,) and gradients (P, {len(box)})."
             )
         checks.check_finite(array, name)
         arrays[name] = array.reshape(shape)
@@ -54,8 +54,8 @@ def _checked(points: Any, values: Any, gradients: Any, box: Domain) -> list[Arra
         strays = np.flatnonzero(is_outside(host, walls(box, np.dtype(float), is_single(host))))
         if len(strays):
             raise ValueError(
-                f"points[{strays[0]}] = {checks.format_point(host[strays[0]])} is outside the domain "
-                f"{checks.format_domain(box)}; pass a domain that holds every point."
+                f"points[{strays[0]}] = {checks.format_point(host[strays[0]])} is outside the "
+                f"domain {checks.format_domain(box)}; pass a domain that holds every point."
             )
     return list(arrays.values())
 

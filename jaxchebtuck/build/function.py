@@ -59,7 +59,8 @@ def _converged(target: Target, error: float, asked: bool) -> bool:
         )
     checks.warn(
         f"from_function did not reach tol={target.tol:g}: after {target.sampler.evaluations} "
-        f"evaluations the error is about {error:.1e}, for values up to {target.scale:.1e}. {cause}.",
+        f"evaluations the error is about {error:.1e}, for values up to {target.scale:.1e}. "
+        f"{cause}.",
         checks.ConvergenceWarning,
     )
     return False

@@ -152,10 +152,9 @@ def _report(job: _Job, result: rules.Truncated, error: Array | None) -> Report:
         error = grid_error(source, tucker, job.grid)[0]
     if isinstance(source, CP):
         series, eps = job.coefficients(nodes), float(np.finfo(job.wanted.dtype).eps)
-        parts = (source, series, tucker)
-        bound, details = bounds.cp_bounds(
-            *(parts if under_trace(parts) else to_host(parts)), job.grid, eps
-        )
+        if not under_trace(source, series, tucker):
+            source, series, tucker = to_host((source, series, tucker))
+        bound, details = bounds.cp_bounds(source, series, tucker, job.grid, eps)
         return Report(result.converged, source.size, error, bound, details)
     if isinstance(source, Tucker):
         return Report(result.converged, source.size, error)

@@ -26,7 +26,7 @@ from ..tensor.subspace import left_singular
 
 
 class Samples(NamedTuple):
-    """Per axis the ``(P, m)`` polynomials, or their slopes, at each sample; and the ``(P,)`` data."""
+    """Per axis the ``(P, m)`` polynomials, or their slopes, at the samples; and the data."""
 
     bases: Sequence[Array]
     data: Array

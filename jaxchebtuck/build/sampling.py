@@ -44,7 +44,9 @@ def _check_signature(fn: Any, ndim: int) -> None:
 class Sampler:
     """Evaluates ``fn``, which takes one JAX point or, if ``batched``, NumPy rows of points."""
 
-    def __init__(self, fn: Callable[[Any], Any], domain: Domain, batched: bool, progress: bool):
+    def __init__(
+        self, fn: Callable[[Any], Any], domain: Domain, batched: bool, progress: bool
+    ) -> None:
         _check_signature(fn, len(domain))
         self.domain = domain
         self.evaluations = 0

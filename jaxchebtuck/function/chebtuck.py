@@ -156,7 +156,7 @@ class ChebTuck:
         return self._like(algebra.add(terms, self.dtype))
 
     def integral(self, axes: Any = None) -> Any:
-        """Integrate over these axes, or all. Return a number if none is left, or else a ChebTuck."""
+        """Integrate over these axes, or all. Return a ChebTuck, or a number if none is left."""
         listed = range(self.ndim) if axes is None else axes if np.ndim(axes) else [axes]
         gone = tuple(checks.axis_index(axis, self.ndim, "axes") for axis in listed)
         if len(set(gone)) < len(gone):

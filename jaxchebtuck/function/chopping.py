@@ -16,7 +16,7 @@ def slice_norms(source: Any, axis: int) -> np.ndarray:
         rows = unfold(source, axis) / magnitude(source)
         return np.sqrt(np.einsum("ij,ij->i", rows, rows)) * magnitude(source)
     scale = magnitude(source.core)
-    triangle = np.linalg.qr(unfold(source.core / scale, axis).T, mode="r")
+    triangle: Any = np.linalg.qr(unfold(source.core / scale, axis).T, mode="r")
     return np.linalg.norm(source.factors[axis] @ triangle.T, axis=1) * scale
 
 

@@ -1,4 +1,4 @@
-"""The global minimum of a series: a search on a fine grid, then Newton's method from many starts."""
+"""The global minimum of a series: a grid search, then Newton's method from many starts."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""From a series to a Table: cells that follow the function, and the terms that matter. Host code."""
+"""From a series to a Table: cells that follow the function, and the terms that matter. Eager."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -63,7 +63,7 @@ def _layout(series: Tucker, tol: float, itemsize: int) -> _Layout:
     """Return the cheapest cells, and the local nodes that show what a cell's terms leave out."""
     curves = []
     for axis, factor in enumerate(series.factors):
-        curve = factor @ np.linalg.qr(unfold(series.core, axis).T, mode="r").T
+        curve = factor @ np.transpose(np.linalg.qr(unfold(series.core, axis).T, mode="r"))
         peak = np.linalg.norm(values_at(curve, chebyshev_nodes(len(curve))), axis=1).max()
         curves.append(curve / (peak or 1.0))
     options: list[_Layout] = []
@@ -94,7 +94,7 @@ def _needed(peaks: np.ndarray, error: float) -> np.ndarray:
     for axis in range(peaks.ndim):  # a term that is kept keeps all below it
         envelope = np.flip(np.maximum.accumulate(np.flip(envelope, axis), axis), axis)
     order = np.argsort(envelope, axis=None)
-    dropped = min(np.count_nonzero(np.cumsum(peaks.ravel()[order]) <= error), peaks.size - 1)
+    dropped = min(int(np.sum(np.cumsum(peaks.ravel()[order]) <= error)), peaks.size - 1)
     kept = envelope >= max(envelope.ravel()[order[dropped]], np.finfo(float).tiny)
     kept.flat[0] = True
     return kept
@@ -147,5 +147,5 @@ def tabulate(tucker: Tucker, domain: Domain, tol: Any) -> Table:
         [_to_powers(m)[np.ix_(e, e)] for m, e in zip(layout.counts, exponents.T, strict=True)], 0
     )
     rows = [(each[kept].T @ (scale * change.T)).astype(dtype) for each in _slabs(series, layout)]
-    arrays = to_device((np.concatenate(rows), *_index(layout.edges)), dtype)
-    return Table(*arrays, tuple(map(tuple, exponents.tolist())), domain)
+    table, bins, cells = to_device((np.concatenate(rows), *_index(layout.edges)), dtype)
+    return Table(table, bins, cells, tuple(map(tuple, exponents.tolist())), domain)

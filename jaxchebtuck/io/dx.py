@@ -35,7 +35,7 @@ def _check_array(file: TextFile, text: str, shape: Sequence[int] | None) -> None
 
 def read_dx(file: TextFile) -> Grid:
     """Return the values and the axes, in the file's unit of length."""
-    shape, origin, steps = None, None, []
+    shape, origin, steps = None, None, list[list[float]]()
     for line in file.lines():
         words = line.partition("#")[0].lower().replace('"', " ").split()
         if "gridpositions" in words:

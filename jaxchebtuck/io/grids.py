@@ -95,7 +95,7 @@ def write_grid(path: Any, values: Any, axes: Any) -> None:
             "three coordinate vectors."
         )
     even = [_even_axis(axes[index], n, f"axes[{index}]") for index, n in enumerate(array.shape)]
-    array = np.flip(array, [index for index, axis in enumerate(even) if axis[0] > axis[-1]])
+    array = np.flip(array, tuple(index for index, axis in enumerate(even) if axis[0] > axis[-1]))
     steps = [np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else 1.0 for axis in even]
     text = (dx_text if suffix(path) == "dx" else cube_text)(array, [a.min() for a in even], steps)
     with contextlib.ExitStack() as stack:

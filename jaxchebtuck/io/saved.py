@@ -1,4 +1,4 @@
-"""Saved objects: one ``.npz`` with a format version and no pickle. ``docs/files.md`` has the layout."""
+"""Saved objects: one ``.npz`` with a format version and no pickle."""
 
 import math
 import tokenize
@@ -39,7 +39,7 @@ def save(path: Any, obj: ChebTuck | Potential) -> None:
     kind = "ChebTuck" if isinstance(obj, ChebTuck) else "Potential"
     arrays |= {"format": _FORMAT, "version": _VERSION, "kind": kind}
     with replacing(as_path(path)) as file:
-        np.savez(file, **{name: np.asarray(array) for name, array in arrays.items()})
+        np.savez(file, **arrays)
 
 
 def _member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
@@ -69,7 +69,7 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
             raise
         except (*_DAMAGE, *_BAD_CONTENT, tokenize.TokenError) as error:
             raise FileFormatError(
-                f"{path}: the file is cut, damaged or no .npz file ({error}); copy or save it again."
+                f"{path}: the file is cut, damaged or no .npz file ({error}); copy it again."
             ) from None
 
 

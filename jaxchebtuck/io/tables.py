@@ -16,7 +16,8 @@ _COMMENT = re.compile(r"""[\s"']*(#|%|!|//)+""")
 _EMPTY = re.compile(r"""[\s,;|"'=:-]*|\s*"?sep=."?\s*""")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 _AXIS = re.compile(
-    r"(?:pos|position|coord|coordinate|r)?[ _.-]?([xyz])(?:[ _-]?(?:pos\w*|coord\w*))?(?:[ _/(\[]+(.*?)[)\]]?)?"
+    r"(?:pos|position|coord|coordinate|r)?[ _.-]?([xyz])(?:[ _-]?(?:pos\w*|coord\w*))?"
+    r"(?:[ _/(\[]+(.*?)[)\]]?)?"
 )
 _CHARGE = re.compile(r"(?:partial|initial|atomic)?[ _]?(?:q|charges?)(?:[ _/(\[]+(.*?)[)\]]?)?")
 _LENGTHS = {"nm": 10.0, "pm": 0.01, "bohr": BOHR, "a0": BOHR, "au": BOHR, "a.u.": BOHR}
@@ -129,7 +130,7 @@ def read_table(file: TextFile, charge_column: str | None) -> np.ndarray:
     layout, first = _find_layout(file, charge_column)
     if layout is None or first is None:
         return np.zeros((0, 4))
-    values, marks = array("d"), set()
+    values, marks = array("d"), set[str]()
 
     def add(line: str) -> None:
         cells = _cells(line, layout.delimiter)

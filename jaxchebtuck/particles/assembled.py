@@ -75,7 +75,7 @@ def jets(sites: Sites, kernel: Kernel, points: np.ndarray) -> np.ndarray:
     cell = np.rint(points[:, None] / sites.spacing - sites.basis).clip(0, np.array(sites.shape) - 1)
     distances = np.linalg.norm(points[:, None] - (cell + sites.basis) * sites.spacing, axis=2)
     nearest = min(sites._nearest(), distances[distances > 0].min(initial=np.inf))
-    farthest = np.linalg.norm(np.ptp(np.vstack([points, sites._corners()]), axis=0))
+    farthest = math.hypot(*np.ptp(np.vstack([points, sites._corners()]), axis=0))
     result = _perfect_jets(sites, _whole_kernel(kernel, nearest, max(farthest, nearest)), points)
     if not kernel.singular:
         peak = reference(kernel, np.zeros((1, 3)), np.ones(1), np.zeros((1, 3)))[0, 0]

@@ -55,7 +55,7 @@ class Splines:
         return cell.astype(np.int32), scaled - (cell + (1 - counts) / 2)
 
     def _weights(self, place: Array, slope: bool = False) -> Array:
-        """Return the ``(P, d, order)`` values, or derivatives, of the splines that reach a place."""
+        """Return the ``(P, d, order)`` values, or slopes, of the splines that reach a place."""
         pieces = _pieces(self.order)
         if slope:
             pieces = pieces[:-1] * np.arange(self.order - 1, 0, -1)[:, None] / self.spacing

@@ -59,7 +59,7 @@ class Columns:
         return np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2).astype(np.int32)
 
     def scaled(self, offsets: Array) -> Array:
-        """Return ``(P, 3)`` coordinates in units of bins, from the low corner. They carry no slope."""
+        """Return ``(P, 3)`` coordinates in units of bins, from the low corner, with no slope."""
         xp = namespace(offsets)
         offsets = xp.nan_to_num(offsets if xp is np else jax.lax.stop_gradient(offsets))
         half = np.array([self.lengths], offsets.dtype) / 2

@@ -23,7 +23,7 @@ def row_sums(
     pair: Callable[[Array], Array], gaps: Sequence[Array], charges: Array, jet: bool
 ) -> Array:
     """Sum over the rows of ``(P, K)`` separations, to ``(P, 1)`` or with gradients ``(P, 4)``."""
-    squares = sum(gap * gap for gap in gaps)
+    squares: Array = sum(gap * gap for gap in gaps)
     if jet:
         values, slopes = with_slope(pair, squares)
         slopes = slopes * charges

@@ -130,7 +130,7 @@ def from_charges(
     reach = min(math.ceil(radius * count / side), count)
     column = whole.factors[0]
     beyond = whole.weights * column[min(count + reach, 2 * count - 1)] * column[count] ** 2
-    wide = max(1, np.count_nonzero(np.cumsum(beyond[::-1]) > 0.1 * tol * beyond.sum()))
+    wide = max(1, int(np.sum(np.cumsum(beyond[::-1]) > 0.1 * tol * beyond.sum())))
     check_memory(
         96 * count * wide * len(given), f"The long range of {len(given)} charges", "lower n"
     )
@@ -138,4 +138,4 @@ def from_charges(
     summed = with_terms(shift_and_window(_terms(whole, slice(wide)), vertices, to_host(strengths)))
     near = _terms(whole, slice(wide, None), slice(count - reach, count + reach))
     parts = (reduce_rank(summed, tol=tol), with_terms(near), vertices, strengths.astype(dtype))
-    return RSTensor(*to_device(parts, dtype), checks.as_domain(box))
+    return to_device(RSTensor(*parts, checks.as_domain(box)), dtype)

@@ -50,7 +50,7 @@ class Lattice(Sites):
         )
 
     def sites(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ``(N, 3)`` positions and ``(N,)`` charges, in the order of ``(i, j, k, b)``."""
+        """Return the ``(N, 3)`` positions and ``(N,)`` charges, ordered by ``(i, j, k, b)``."""
         check_memory(120 * self.count, f"A list of {self.count} sites", "use potential or energy")
         occupied = np.ones((*self.shape, len(self.basis)), bool)
         occupied[tuple(self.vacancies.T)] = False
@@ -134,7 +134,7 @@ def _choose_split(
     diameter = 1.001 * float(
         np.linalg.norm(np.ptp(np.vstack([np.array(box).T, sites._corners()]), axis=0))
     )
-    holes, best = len(sites.vacancies), (math.inf, None)
+    holes, tried = len(sites.vacancies), []
     for radius in [cutoff] if cutoff else 1.5 * nearest * 1.25 ** np.arange(60):
         visits = stencil_size(sites, radius)
         # On a lattice the errors of pairs are not noise: they can all have one sign.
@@ -146,10 +146,10 @@ def _choose_split(
         ranks = [min(0.6 * count, 20 + 4 * holes) for count in nodes]
         cost = (4 if holes else 2) * visits + sum(nodes) * (3 + 0.04 * max(ranks))
         cost += math.prod(ranks) * (0.04 + 1e-5 * holes)
-        best = min(best, (cost, split), key=lambda pair: pair[0])
+        tried.append((cost, split))
+        best = min(tried, key=lambda pair: pair[0])
         if cost > 1.5 * best[0] or radius > diameter:
             break
-    assert best[1] is not None
     return merged(best[1], diameter)
 
 

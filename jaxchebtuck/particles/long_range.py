@@ -86,9 +86,9 @@ def make_levels(split: Split, splines: Splines) -> tuple[Level, ...]:
     stacks = {
         n: np.array([scipy.linalg.toeplitz(row[:n]) for row in rows]) for n in set(splines.shape)
     }
-    weights, rates, bases, levels = wide.weights, wide.rates, None, []
+    weights, rates, bases, levels = wide.weights, wide.rates, None, list[Level]()
     while True:
-        count = np.count_nonzero(rates > 0.6 * rates[0])
+        count = int(np.sum(rates > 0.6 * rates[0]))
         size = math.prod(stacks[n].shape[1] for n in splines.shape)
         count = len(rates) if size * len(rates) < 4e5 or len(levels) == 3 else count
         levels.append(

@@ -26,7 +26,7 @@ from .split import short_range
 
 
 class _Asked(NamedTuple):
-    count: int
+    size: int
     domain: Domain | None
     tol: float
     cutoff: float | None
@@ -69,16 +69,17 @@ class Plan:
 
     def __repr__(self) -> str:
         return (
-            f"Plan({self._asked.count} charges, {self.kernel}, tol={self._asked.tol:g}, "
-            f"route={self.route!r}, cutoff={self.cutoff:.3g}, on {checks.format_domain(self.domain)})"
+            f"Plan({self._asked.size} charges, {self.kernel}, tol={self._asked.tol:g}, "
+            f"route={self.route!r}, cutoff={self.cutoff:.3g}, "
+            f"on {checks.format_domain(self.domain)})"
         )
 
     def _positions(self, positions: Any) -> Array:
         given = inputs.as_positions(positions)
-        if len(given) != self._asked.count:
+        if len(given) != self._asked.size:
             raise ValueError(
-                f"positions has {len(given)} rows, but the plan is for {self._asked.count} charges; "
-                "make another plan, or give the absent ones zero charge."
+                f"positions has {len(given)} rows, but the plan is for {self._asked.size} "
+                "charges; make another plan, or give the absent ones zero charge."
             )
         return given
 
@@ -94,7 +95,7 @@ class Plan:
             inputs.warn_coincident(given, strengths, self.kernel.singular)
         arguments = (two_parts(given, dtype), strengths.astype(dtype), *options)
         result = fn(self._layout, *arguments)
-        watched = result._table if isinstance(result, Potential) else result
+        watched: Array = result._table if isinstance(result, Potential) else result
         if is_traced(watched) or not np.isnan(watched).any() or (state := self.status(given)).ok:
             return result
         cause = "have left the box" if state.outside else "are more crowded than planned"
@@ -110,13 +111,13 @@ class Plan:
         ``scales``, one number or one per pair; the default excludes them.
         """
         return self._run(
-            sums.energy, positions, charges, as_scaled_pairs(pairs, scales, self._asked.count)
+            sums.energy, positions, charges, as_scaled_pairs(pairs, scales, self._asked.size)
         )
 
     def forces(self, positions: Any, charges: Any, pairs: Any = None, scales: Any = 0.0) -> Array:
-        """Return the ``(N, 3)`` forces: minus the gradient of ``energy``, with the same arguments."""
+        """Return the ``(N, 3)`` forces: minus the gradient of ``energy`` at these arguments."""
         return self._run(
-            sums.forces, positions, charges, as_scaled_pairs(pairs, scales, self._asked.count)
+            sums.forces, positions, charges, as_scaled_pairs(pairs, scales, self._asked.size)
         )
 
     def site_potentials(self, positions: Any, charges: Any) -> Array:

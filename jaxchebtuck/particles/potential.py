@@ -60,7 +60,8 @@ def _sizes(jets: np.ndarray) -> np.ndarray:
 def probe_points(positions: np.ndarray, domain: Domain) -> np.ndarray:
     """Return seeded points in the box, and as many on charges."""
     rng = np.random.default_rng(0)
-    inside = rng.uniform(*zip(*domain, strict=True), size=(_PROBES, 3))
+    low, high = np.array(domain).T
+    inside = rng.uniform(low, high, (_PROBES, 3))
     return np.stack([inside, rng.choice(positions, _PROBES) if len(positions) else inside])
 
 

@@ -44,11 +44,13 @@ def as_scaled_pairs(pairs: Any, scales: Any, count: int) -> ScaledPairs | None:
         return None
     if indices.ndim != 2 or indices.shape[1] != 2 or indices.dtype.kind not in "iu":
         raise ValueError(
-            f"pairs has shape {indices.shape} and dtype {indices.dtype}; pass integers of shape (P, 2)."
+            f"pairs has shape {indices.shape} and dtype {indices.dtype}; "
+            "pass integers of shape (P, 2)."
         )
     if factors.shape not in ((), (len(indices),)):
         raise ValueError(
-            f"scales has shape {factors.shape} for {len(indices)} pairs; pass one number, or one per pair."
+            f"scales has shape {factors.shape} for {len(indices)} pairs; "
+            "pass one number, or one per pair."
         )
     if is_traced(indices):
         invalid, repeated = _faults(indices.astype(jnp.int32), count)

@@ -23,6 +23,7 @@ from .split import ShortRange
 class Stencil:
     """The sites that can lie within the cutoff of a point in a cell."""
 
+    sites: Sites = dataclasses.field(metadata={"static": True})
     #: Per site of the stencil: its ``(4, S)`` index and ``(3, S)`` place from the cell's corner.
     steps: Array
     places: Array
@@ -32,7 +33,6 @@ class Stencil:
     #: Per axis, a number for each plane that has a vacancy, else 0; and flags by those numbers.
     planes: tuple[Array, ...]
     vacant: Array
-    sites: Sites = dataclasses.field(metadata={"static": True})
 
     def sums(
         self, short: ShortRange, points: Array, offsets: Array, slack: Array, jet: bool
@@ -105,4 +105,4 @@ def make_stencil(sites: Sites, cutoff: float, dtype: np.dtype) -> Stencil:
         tuple(planes),
         vacant,
     )
-    return Stencil(*to_device(arrays, dtype), sites=sites)
+    return Stencil(sites, *to_device(arrays, dtype))

@@ -122,8 +122,8 @@ def _energy(layout: Layout, points: Array, charges: Array) -> Array:
 @_energy.defjvp
 def _energy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The energy is a symmetric form, so one forward pass gives its whole gradient.
-    charges, (_, moves, changes) = primals[2], tangents
-    jets = _sites(*primals, True)
+    (layout, points, charges), (_, moves, changes) = primals, tangents
+    jets = _sites(layout, points, charges, True)
     slopes = jnp.sum(jets[:, 1:] * moves[:, :3], 1)
     return jnp.sum(charges * jets[:, 0]) / 2, jnp.sum(changes * jets[:, 0] + charges * slopes)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 
 class CrossBasis:
-    """Columns that are the identity at the ``pivots``, so ``columns @ v[pivots]`` interpolates v."""
+    """Columns that are the identity at the ``pivots``: ``columns @ v[pivots]`` interpolates v."""
 
     def __init__(self, rows: int) -> None:
         self.columns = np.zeros((rows, 0))

@@ -29,7 +29,7 @@ def fibres(source: Any, axis: int, through: Array) -> Array:
 
 
 def suspects(source: CP | Tucker) -> Array:
-    """Return the ``(K, d)`` indices at which the roughest terms, and the largest, have their peaks."""
+    """Return the ``(K, d)`` indices at which the roughest and the largest terms peak."""
     xp, ndim = namespace(source), len(source.factors)
     sizes, roughness, peaks = xp.abs(source[0]), 0, []
     for axis, factor in enumerate(source.factors):
