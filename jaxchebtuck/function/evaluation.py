@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, einsum, matmul, row_products
+from .._base.arrays import Array, einsum, matmul, row_products, unfold
 from .._base.checks import Domain
 from .._base.loops import Pointwise
 from .._base.points import frame, is_outside, is_single, to_unit, two_parts, walls
@@ -47,7 +47,18 @@ def series_jet(series: Series, points: Array) -> Array:
     both = [jnp.hstack([f, derivative(f) * box[1, axis]]) for axis, f in enumerate(factors)]
     halves = [jnp.split(pair, 2, 1) for pair in _columns(both, to_unit(points, box))]
     columns, slopes = zip(*halves, strict=True)
-    partials = [all_but(core, columns, axis) for axis in range(core.ndim)]
+    # Two large products serve all axes: one that leaves the widest, and one that removes it.
+    widest = int(np.argmax(core.shape))
+    others = [axis for axis in range(core.ndim) if axis != widest]
+    rest = matmul(columns[widest], unfold(core, widest))
+    rest = rest.reshape(len(points), *(core.shape[axis] for axis in others))
+    partials = []
+    for axis in range(core.ndim):
+        part = all_but(core, columns, axis) if axis == widest else rest
+        for place, other in reversed(list(enumerate(others if axis != widest else [], 1))):
+            if other != axis:
+                part = einsum("p...k,pk->p...", jnp.moveaxis(part, place, -1), columns[other])
+        partials.append(part)
     pairs = zip([partials[0], *partials], [columns[0], *slopes], strict=True)
     return jnp.stack([jnp.sum(left * right, 1) for left, right in pairs], 1)
 

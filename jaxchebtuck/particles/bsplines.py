@@ -6,15 +6,16 @@ A point touches ``order`` basis functions per axis, so it needs only a small blo
 import dataclasses
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._base.arrays import Array, namespace
+from .._base.arrays import Array, einsum, namespace
 from .._base.loops import add_blocks
+from .._base.polynomials import derived, horner, polynomial
 
 #: Points per block: their blocks of the core then stay in the cache.
 BLOCK = 256
@@ -56,14 +57,9 @@ class Splines:
 
     def _weights(self, place: Array, slope: bool = False) -> Array:
         """Return the ``(P, d, order)`` values, or slopes, of the splines that reach a place."""
-        pieces = _pieces(self.order)
-        if slope:
-            pieces = pieces[:-1] * np.arange(self.order - 1, 0, -1)[:, None] / self.spacing
-        pieces = pieces.astype(place.dtype)[:, None, None]
-        weights = pieces[0]
-        for row in pieces[1:]:
-            weights = weights * place[..., None] + row
-        return weights
+        pieces = derived(_pieces(self.order)) / self.spacing if slope else _pieces(self.order)
+        evaluate = horner if namespace(place) is np else partial(polynomial, horner)
+        return evaluate(pieces.astype(place.dtype)[:, None, None], place[..., None])
 
     def matrix(self, offsets: Array, axis: int) -> Array:
         """Return the dense ``(P, shape[axis])`` values of one axis's splines."""
@@ -100,19 +96,30 @@ class Splines:
     def jet(self, core: Array, offsets: Array) -> Array:
         """Return the ``(P, 4)`` values and gradients of the series at one block of points."""
         cell, place = self._locate(offsets, self.cells)
-        u, v, w = jnp.unstack(self._weights(place), axis=1)
-        du, dv, dw = jnp.unstack(self._weights(place, slope=True), axis=1)
-        blocks = self._blocks(core, cell)
-        plane, sloped = _along(blocks, u), _along(blocks, du)
-        line = _along(plane, v)
-        lines = [(line, w), (_along(sloped, v), w), (_along(plane, dv), w), (line, dw)]
-        return jnp.stack([_along(*pair) for pair in lines], 1)
+        both = [jnp.unstack(self._weights(place, slope), axis=1) for slope in (False, True)]
+        (u, v, w), (du, dv, dw) = jax.lax.optimization_barrier(both)
+        plane, sloped = (_along(self._blocks(core, cell), each) for each in (u, du))
+        line = _compact(plane, v)
+        lines = [(line, w), (_compact(sloped, v), w), (_compact(plane, dv), w), (line, dw)]
+        return jnp.stack([_compact(*pair) for pair in lines], 1)
 
 
+@jax.custom_jvp
 def _along(blocks: Array, weights: Array) -> Array:
     """Contract the first axis of each point's block with that point's weights."""
     weights = jnp.expand_dims(weights, tuple(range(2, blocks.ndim)))
     return sum(blocks[:, k] * weights[:, k] for k in range(blocks.shape[1]))
+
+
+def _compact(blocks: Array, weights: Array) -> Array:
+    return einsum("pk...,pk->p...", blocks, weights)
+
+
+# The unrolled sum runs fastest, but its derivatives would take long to compile.
+_along.defjvps(
+    lambda change, _, blocks, weights: _compact(change, weights),
+    lambda change, _, blocks, weights: _compact(blocks, change),
+)
 
 
 def covering(lengths: Sequence[float], spacing: float, order: int) -> Splines:

@@ -16,7 +16,8 @@ from .kernels import Kernel, pair_values
 
 def with_slope(pair: Callable[[Array], Array], squares: Array) -> tuple[Array, Array]:
     """Return a function of r^2, and the factor that turns a separation into its gradient."""
-    return jax.jvp(pair, (squares,), (jnp.full_like(squares, 2),))
+    # Without the barrier, XLA repeats the whole function for each component of the gradient.
+    return jax.lax.optimization_barrier(jax.jvp(pair, (squares,), (jnp.full_like(squares, 2),)))
 
 
 def row_sums(

@@ -48,10 +48,12 @@ def _add_patches(
     @partial(jax.checkpoint, prevent_cse=False)
     def add(values: Array, charge: tuple) -> tuple[Array, None]:
         corner, (x, y, z), strength, slack = charge
-        patch = strength * short(x[:, None, None] + y[None, :, None] + z[None, None, :], slack)
+        # The barriers give the kernel a long inner loop, apart from the strided update.
+        plane = jax.lax.optimization_barrier((y[:, None] + z[None]).reshape(1, -1))
+        patch = jax.lax.optimization_barrier(strength * short(x[:, None] + plane, slack))
         old = jax.lax.dynamic_slice(values, corner, widths, allow_negative_indices=False)
         new = jax.lax.dynamic_update_slice(
-            values, old + patch, corner, allow_negative_indices=False
+            values, old + patch.reshape(widths), corner, allow_negative_indices=False
         )
         return new, None
 

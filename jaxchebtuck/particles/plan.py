@@ -189,11 +189,11 @@ def plan(
 
     def cost(radius: float, splines: Splines) -> float:
         visits = min(tiles.visits(survey.within(radius)), 0.7 * count)
-        return sizing.core_cost(splines.shape) + count * (2 * splines.order**3 + 1.7 * visits + 400)
+        return sizing.core_cost(splines.shape) + count * (2 * splines.order**3 + 2.5 * visits + 400)
 
     split, splines, time = sizing.choose(kernel, lengths, [survey], tol, dtype, cutoff, cost)
     columns, tiling, longest = neighbour_columns(lengths, split.cutoff, count), None, count
-    if count > 1 and (cutoff is not None or time + 1e6 < 0.8 * count**2):
+    if count > 1 and (cutoff is not None or time + 1e6 < 1.2 * count**2):
         tiling = tiles.make_tiling(offsets, lengths, split.cutoff, survey.within(split.cutoff))
         check_memory(12 * tiling.capacity, "The list of close pairs", "pass a smaller cutoff")
         run = int(longest_run(columns, index_charges(columns, offsets)[1]))

@@ -13,7 +13,7 @@ from .._base.limits import check_memory
 from .._base.points import is_single, two_parts
 from ..function.chebtuck import assemble
 from ..tensor.fixed_rank import compose
-from ..tensor.to_tolerance import round_dense
+from ..tensor.to_tolerance import round_core
 from . import charges as inputs
 from . import sizing
 from .bsplines import Splines
@@ -145,7 +145,7 @@ def potential(
 
     def cost(radius: float, splines: Splines) -> float:
         visits = min(2.2 * surveys[0].within(radius) + 0.6 * surveys[1].within(radius), len(x))
-        query = 0.6 * splines.order**3 + 1.3 * visits
+        query = 0.6 * splines.order**3 + 2.8 * visits
         return 6 * sizing.core_cost(splines.shape) + 2 * len(x) * splines.order**3 + queries * query
 
     def build(tol: float) -> Potential:
@@ -154,7 +154,9 @@ def potential(
         )
         long = long_range(split, splines, lengths)
         table = _core(*to_device((long, offsets, q), dtype))
-        small = round_dense(table, max(0.02 * tol, 2 * float(np.finfo(dtype).eps))).tucker
+        # The table's ranks are near its sides, so a sketch on the device would gain nothing.
+        host, share = to_host(table), max(0.02 * tol, 2 * float(np.finfo(dtype).eps))
+        small = round_core(host, share * float(norm(host))).tucker
         smooth = assemble(box, to_device(compose(long.factors, small), dtype))
         columns = neighbour_columns(lengths, split.cutoff, len(x))
         order, starts = index_charges(columns, offsets)

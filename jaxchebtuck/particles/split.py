@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.polynomials import estrin, polynomial
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 from . import mixture
 from .kernels import Kernel, pair_values
@@ -70,9 +71,7 @@ class ShortRange:
         """
         inside = squares < self.cutoff**2
         unit = jnp.where(inside, squares * (2 / self.cutoff**2) - 1, 1)
-        smooth = self.polynomial[0]
-        for power in range(1, len(self.polynomial)):
-            smooth = smooth * unit + self.polynomial[power]
+        smooth = polynomial(estrin, self.polynomial, unit)
         values = pair_values(self.kernel, squares, slack)
         return jnp.where(inside, (values if own is None else jnp.where(own, 0, values)) - smooth, 0)
 

@@ -8,6 +8,7 @@ import dataclasses
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -20,7 +21,7 @@ from .direct import with_slope
 from .split import ShortRange
 
 _LAYERS = 2**16
-_PAIRS_PER_STEP = 2**18
+_PAIRS_PER_STEP = 2**16
 #: How many times more pairs of tiles than at planning there is room for.
 HEADROOM = 3
 
@@ -132,17 +133,15 @@ def _add_pairs(
         [leaf.at[i].get(mode="promise_in_bounds") for leaf in tiles] for i in (first, second)
     )
     gaps = [a[:, :, None] - b[:, None, :] for a, b in zip(ours[:3], theirs[:3], strict=True)]
-    own = (
-        None
-        if short.kernel.singular
-        else (first == second)[:, None, None] & np.eye(size, dtype=bool)[None]
-    )
-    pair, squares = partial(short, own=own), sum(gap * gap for gap in gaps)
+    own = (first == second)[:, None, None] & np.eye(size, dtype=bool)[None]
+    pair = partial(short, own=None if short.kernel.singular else own.ravel())
+    # One long loop over stored squares vectorises far better than many of a tile's length.
+    squares = jax.lax.optimization_barrier(jnp.ravel(sum(gap * gap for gap in gaps)))
     if jet:
-        values, slopes = with_slope(pair, squares)
+        values, slopes = (flat.reshape(own.shape) for flat in with_slope(pair, squares))
         matrices = [values] + [slopes * gap for gap in gaps]
     else:
-        matrices = [pair(squares)]
+        matrices = [pair(squares).reshape(own.shape)]
     rows = [einsum("bij,bj->bi", matrix, theirs[3] * weight) for matrix in matrices]
     columns = [einsum("bij,bi->bj", matrix, ours[3] * weight) for matrix in matrices]
     columns[1:] = [-column for column in columns[1:]]
