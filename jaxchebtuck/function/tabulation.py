@@ -17,8 +17,8 @@ from ..tensor.to_tolerance import orthonormal
 from .table import Table
 
 _DEGREES = (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14)
-# Cells end on multiples of 2 / _BINS at the finest.
-_BINS = 2**18
+# Cells end on multiples of 2 / _BINS at the finest, and an axis has only so many.
+_BINS, _MOST_CELLS = 2**18, 4096
 # A larger table is built only where no degree gives one of this size.
 _COMFORTABLE = 2.5e8
 
@@ -35,7 +35,7 @@ def _edges(curve: np.ndarray, degree: int, error: float) -> np.ndarray:
     for _ in range(4):
         tails = np.linalg.norm(_local_series(curve, edges, degree + 3)[degree + 1 :], axis=2).sum(0)
         shares = np.append(0, np.cumsum(np.maximum((tails / error) ** (1 / (degree + 1)), 0.25)))
-        count = min(math.ceil(shares[-1]), 4096)
+        count = min(math.ceil(shares[-1]), _MOST_CELLS)
         edges = np.interp(np.linspace(0, shares[-1], count + 1), shares, edges)
     bins = min(2 ** math.ceil(math.log2(32 / np.diff(edges).min())), _BINS)
     return np.unique(np.rint(edges * bins / 2)) * 2 / bins
@@ -70,7 +70,10 @@ def _layout(series: Tucker, tol: float, itemsize: int) -> _Layout:
     for degree in reversed(_DEGREES):
         counts = [min(len(curve), degree + 3) for curve in curves]
         terms = min(math.comb(degree + 2 + len(curves), len(curves)), math.prod(counts))
-        options.append(_Layout([_edges(c, degree, 0.05 * tol) for c in curves], counts, terms))
+        edges = [_edges(curve, degree, 0.05 * tol) for curve in curves]
+        if options and max(map(len, edges)) > _MOST_CELLS // 2:
+            break
+        options.append(_Layout(edges, counts, terms))
         if options[-1].cost(itemsize)[0] > 2 * options[0].cost(itemsize)[0]:
             break
     return min(options, key=lambda option: option.cost(itemsize))

@@ -36,12 +36,8 @@ def _detect(path: Path) -> str:
         return "mol2"
     if any(re.match(r"\s*(ATOM|HETATM)\s*\d", line) for line in start):
         return "pqr"
-    counted = len(start) > 1 and start[0].strip().isdigit()
-    return (
-        "xyz"
-        if counted and ("xyz" in suffix(path) or "properties" in start[1].lower())
-        else "table"
-    )
+    named = "xyz" in suffix(path) or "properties" in "".join(start[1:2]).lower()
+    return "xyz" if named and start and start[0].strip().isdigit() else "table"
 
 
 def read_charges(
