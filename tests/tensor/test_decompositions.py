@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from references import mesh, relative
+
+import jaxchebtuck as ct
+from jaxchebtuck.tensor import hosvd, reduce_rank, rhosvd, tucker_als, tucker_to_cp
+
+
+def smooth(shape):
+    return 1 / (1 + 5 * (mesh(*[np.linspace(-1, 1, n) for n in shape]) ** 2).sum(-1))
+
+
+def bumps(rng, terms=40, shape=(30, 25, 20)):
+    gaps = [np.linspace(-1, 1, n)[:, None] - rng.uniform(-1, 1, terms) for n in shape]
+    return ct.CP(rng.normal(size=terms), [np.exp(-2 * gap**2) for gap in gaps])
+
+
+def full(cp):
+    return np.einsum("k,ak,bk,ck->abc", cp[0], *cp[1])
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("shape", [(20, 30, 25), (90, 80, 70), (40,), (30, 20), (9, 8, 7, 6)])
+@pytest.mark.parametrize("tol", [1e-3, 1e-12])
+def test_hosvd_holds_its_tolerance_with_near_least_ranks(shape, tol):
+    tensor = smooth(shape)
+    result = hosvd(tensor, tol=tol)
+    assert relative(result.to_dense(), tensor) <= tol
+    for axis, factor in enumerate(result.factors):
+        values = np.linalg.svd(np.moveaxis(tensor, axis, 0).reshape(shape[axis], -1), False)[1]
+        assert factor.shape[1] <= np.sum(values > tol * values[0] / 10)
+        np.testing.assert_allclose(factor.T @ factor, np.eye(factor.shape[1]), atol=1e-12)
+
+
+def test_a_large_tensor_of_full_rank_keeps_its_tolerance_and_ranks(rng):
+    tensor = smooth((70, 70, 70)) + 1e-4 * rng.normal(size=(70, 70, 70))
+    assert relative(hosvd(tensor, tol=1e-5).to_dense(), tensor) <= 1e-5
+    assert relative(hosvd(tensor, rank=10).to_dense(), tensor) < 4.1e-4
+
+
+def test_rank_is_clipped_to_the_shape(rng):
+    assert hosvd(rng.normal(size=(200, 200, 5)), rank=(10, 10, 6)).ranks == (10, 10, 5)
+
+
+def test_a_rank_cap_that_misses_the_tolerance_warns():
+    with pytest.warns(ct.ConvergenceWarning, match="would reach it"):
+        assert hosvd(smooth((20,) * 3), tol=1e-10, rank=2).ranks == (2, 2, 2)
+
+
+def test_als_improves_on_the_hosvd(rng):
+    tensor = rng.normal(size=(12, 11, 10))
+    start, end = (relative(fn(tensor, rank=4).to_dense(), tensor) for fn in (hosvd, tucker_als))
+    assert end < start - 0.005
+    assert relative(tucker_als(tensor, tol=0.5).to_dense(), tensor) <= 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_conversions_hold_their_tolerance(seed):
+    rng = np.random.default_rng(seed)
+    cp, tol = bumps(rng, terms=200), 10 ** rng.uniform(-10, -2)
+    tucker = rhosvd(cp, tol=tol)
+    assert relative(tucker.to_dense(), full(cp)) <= tol
+    assert relative(full(tucker_to_cp(tucker)), tucker.to_dense()) < 1e-13
+    assert relative(full(tucker_to_cp(tucker, tol=tol)), tucker.to_dense()) <= tol
+    assert relative(full(reduce_rank(cp, tol=tol)), full(cp)) <= tol
+    assert reduce_rank(cp, tol=1e-3).rank < 60
+
+
+def test_rhosvd_is_relative_to_the_tensor_when_terms_cancel(rng):
+    weights, factors = bumps(rng)
+    cp = (np.append(weights, -weights * (1 - 1e-6)), [np.hstack([f, f]) for f in factors])
+    assert relative(rhosvd(cp, tol=1e-6).to_dense(), 1e-6 * full((weights, factors))) < 1e-6
+
+
+def test_rhosvd_never_forms_the_tensor(rng):
+    cp = bumps(rng, 5, (50_000,) * 3)
+    assert rhosvd(cp, tol=1e-8).ranks == (5, 5, 5)
+    with pytest.raises(ct.MemoryLimitError, match="set_memory_limit"):
+        cp.to_dense()
+
+
+def test_derivatives_of_a_real_truncation_match_finite_differences(rng):
+    tensor, direction, weights = rng.normal(size=(3, 7, 6, 5))
+
+    @jax.jit
+    def loss(t):
+        return jnp.sum(weights * hosvd(tensor + t * direction, rank=(3, 2, 3)).to_dense())
+
+    slope, h = jax.jit(jax.grad(loss)), 1e-6
+    assert slope(0.0) == pytest.approx(float(loss(h) - loss(-h)) / (2 * h), rel=1e-6)
+    assert jax.grad(slope)(0.0) == pytest.approx(float(slope(h) - slope(-h)) / (2 * h), rel=1e-5)
+
+
+def test_nan_under_jit_stays_nan():
+    tensor = jnp.asarray(smooth((8, 8, 8))).at[1, 2, 3].set(jnp.nan)
+    assert np.isnan(jax.jit(lambda t: hosvd(t, rank=2).to_dense())(tensor)).all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: hosvd(np.full((3, 3), np.nan), rank=1), "tensor holds nan"),
+        (lambda: hosvd(np.ones((3, 3)), rank=(1, 1, 1)), "rank has 3 entries"),
+        (lambda: hosvd(np.ones((3, 3)), tol=-1), "tol"),
+        (lambda: hosvd(np.ones((3, 3), complex)), "complex"),
+        (lambda: rhosvd((np.ones(2), [np.ones((4, 3))])), "weights has shape"),
+        (lambda: tucker_to_cp((np.ones((2, 2)), [np.ones((4, 2))])), "core has shape"),
+        (lambda: jax.jit(lambda t: hosvd(t, tol=1e-3))(np.ones((3, 3))), "rank="),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

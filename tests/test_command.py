@@ -1,0 +1,66 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from references import cluster, direct, mesh, relative
+
+import jaxchebtuck as ct
+from jaxchebtuck._command.shell import main
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("ions.csv", np.column_stack(cluster(30)), delimiter=",")
+    return tmp_path
+
+
+def test_with_no_file_it_runs_a_slab():
+    done = subprocess.run([sys.executable, "-m", "jaxchebtuck"], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    for word in ("rock-salt", "ranks", "stored size", "build time", "query rate", "error"):
+        assert word in done.stdout
+
+
+def test_every_output(folder, capsys):
+    flags = "--kernel yukawa:0.2 --tol 1e-5 --units kT/e --save a.npz --map a.dx --spacing 2"
+    assert main(["ions.csv", *flags.split(), "--plot", "a.png", "--json"]) == 0
+    figures = json.loads(capsys.readouterr().out)
+    assert 0 < figures["error"] < 1e-5
+    assert list(ct.load("a.npz").long_range.ranks) == figures["ranks"]
+    values, axes = ct.read_grid("a.dx")
+    truth = direct(ct.Yukawa(0.2), *cluster(30), mesh(*axes).reshape(-1, 3))[0]
+    assert relative(values.ravel(), 560.45932 * truth) < 1e-5
+    assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_orbital_compresses_and_the_figures_are_true(data, folder, capsys):
+    assert main([str(data / "cube/benzene_homo.cube"), "--save", "a.npz", "--json"]) == 0
+    figures, f = json.loads(capsys.readouterr().out), ct.load("a.npz")
+    values, axes = ct.read_grid(data / "cube/benzene_homo.cube")
+    assert figures["compression"] == values.size / f.size > 10
+    assert figures["error"] == pytest.approx(relative(f.on_grid(*axes), values))
+    assert figures["error"] < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.pqr", "No such file"),
+        ("ions.csv --tol 2", "tol"),
+        ("ions.csv --tol fine", "--tol"),
+        ("ions.csv --kernel yukawa", "KAPPA"),
+        ("ions.csv --kernel yukawa:-1", "screening"),
+        ("ions.csv --units mV", "kT/e"),
+        ("ions.csv --map a.txt", ".dx"),
+        ("ions.csv --save ions.csv", "new name"),
+        ("ions.csv --save absent/a.npz", "folder"),
+    ],
+)
+def test_bad_input_gives_one_line(arguments, message, folder, capsys):
+    assert main(arguments.split()) == 2
+    out, error = capsys.readouterr()
+    assert (out, error.count("\n")) == ("", 1)
+    assert message in error

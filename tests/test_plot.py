@@ -1,0 +1,54 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxchebtuck as ct
+
+
+@pytest.fixture(scope="module")
+def f():
+    return ct.from_function(lambda p: p[0] + 2 * p[1] + 4 * jnp.sin(p[2]) + 1)
+
+
+@pytest.fixture
+def ax():
+    yield pyplot.subplots()[1]
+    pyplot.close("all")
+
+
+def test_a_slice_shows_the_values_on_a_centred_scale(f, ax):
+    assert ct.plot.slice(f, 2, 0.0, ax=ax, resolution=2) is ax
+    image = ax.collections[0]
+    np.testing.assert_allclose(image.get_array(), [[-0.5, 1.5], [0.5, 2.5]], atol=1e-12)
+    assert image.get_clim() == pytest.approx((-2.5, 2.5))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "y")
+
+
+def test_a_potential_is_drawn_in_units(ax):
+    phi = ct.potential([[0, 0, 0]], [1.0], domain=((-2, 2),) * 3)
+    image = ct.plot.slice(phi, ax=ax, units="V", resolution=2).collections[0]
+    np.testing.assert_allclose(image.get_array(), 14.399645 / np.sqrt(2), rtol=1e-5)
+    assert "(V)" in image.colorbar.ax.get_ylabel()
+    assert "Å" in ax.get_xlabel()
+
+
+def test_an_error_map_shows_the_difference(f, ax):
+    image = ct.plot.error_map(f, lambda p: f(p) - 0.125, ax=ax).collections[0]
+    np.testing.assert_allclose(image.get_array(), 0.125)
+
+
+def test_arrows_point_downhill(f, ax):
+    arrows = ct.plot.field(f, ax=ax).collections[0]
+    assert (arrows.U < 0).all()
+    np.testing.assert_allclose(arrows.V, 2 * arrows.U)
+
+
+def test_decay_plots_have_a_line_per_axis(f, ax):
+    for draw, lengths in ((ct.plot.coefficients, f.nodes), (ct.plot.singular_values, f.ranks)):
+        assert tuple(len(line.get_ydata()) for line in draw(f).lines) == lengths
+
+
+def test_a_plane_outside_the_box_is_refused(f):
+    with pytest.raises(ValueError, match="value is 3"):
+        ct.plot.slice(f, 0, 3)
