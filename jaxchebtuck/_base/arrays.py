@@ -119,6 +119,12 @@ def norm(array: Array, axis: int | None = None) -> Array:
     return xp.where(square == 0, 0, scale * xp.sqrt(xp.where(square == 0, 1, square)))
 
 
+def add_at(array: Array, block: Array, corner: Sequence[Array]) -> Array:
+    """Add a block to a JAX array, at a corner from which it fits."""
+    old = jax.lax.dynamic_slice(array, corner, block.shape, allow_negative_indices=False)
+    return jax.lax.dynamic_update_slice(array, old + block, corner, allow_negative_indices=False)
+
+
 def pad_rows(matrix: Array, rows: int) -> Array:
     """Append zeros along the first axis, up to ``rows``."""
     widths = [(0, rows - len(matrix))] + [(0, 0)] * (matrix.ndim - 1)

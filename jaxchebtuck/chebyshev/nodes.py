@@ -11,7 +11,7 @@ from .._base.arrays import Array, mode_product, mode_products, namespace, pad_ro
 from .._base.checks import as_domain, integer
 
 # Up to here a matrix product beats the FFT; beyond, an m x m matrix would be a burden.
-_LARGEST_MATRIX = 400
+LARGEST_MATRIX = 400
 
 
 def place(unit: np.ndarray, interval: tuple[float, float]) -> np.ndarray:
@@ -61,7 +61,7 @@ def to_coefficients(values: Array, axis: int = 0) -> Array:
     xp, count = namespace(values), values.shape[axis]
     if count == 1:
         return values
-    if xp is jnp and count <= _LARGEST_MATRIX:
+    if xp is jnp and count <= LARGEST_MATRIX:
         return mode_product(values, transform_matrix(count, values.dtype), axis)
     values = xp.moveaxis(values, axis, 0)[::-1]
     weights = _end_weights(values, 0.5 / (count - 1), 1 / (count - 1))
@@ -84,7 +84,7 @@ def transform_matrix(count: int, dtype: np.dtype) -> np.ndarray:
 
 def coefficient_tensor(values: Array) -> Array:
     """Turn values on a product grid of nodes into coefficients along every axis."""
-    if namespace(values) is jnp and max(values.shape) <= _LARGEST_MATRIX:
+    if namespace(values) is jnp and max(values.shape) <= LARGEST_MATRIX:
         return mode_products(values, [transform_matrix(m, values.dtype) for m in values.shape])
     for axis in range(values.ndim):
         values = to_coefficients(values, axis)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._base.arrays import Array, einsum, namespace
+from .._base.arrays import Array, add_at, einsum, namespace
 from .._base.loops import add_blocks
 from .._base.polynomials import derived, horner, polynomial
 
@@ -71,15 +71,11 @@ class Splines:
 
     def moments(self, offsets: Array, charges: Array) -> Array:
         """Return the sum over charges of q u(x) (x) u(y) (x) u(z), for the splines u."""
-        numbers = jax.lax.ScatterDimensionNumbers((1, 2, 3), (), (0, 1, 2))
 
         def add(total: Array, block: tuple[Array, Array]) -> Array:
             cell, place = self._locate(block[0], self.cells)
             u, v, w = jax.lax.optimization_barrier(jnp.unstack(self._weights(place), axis=1))
-            u = u * block[1][:, None]
-            blocks = u[:, :, None, None] * v[:, None, :, None] * w[:, None, None, :]
-            blocks = jax.lax.optimization_barrier(blocks)
-            return jax.lax.scatter_add(total, cell, blocks, numbers, mode="promise_in_bounds")
+            return _spread(total, cell, u * block[1][:, None], v[:, :, None] * w[:, None])
 
         return add_blocks(add, jnp.zeros(self.shape, offsets.dtype), (offsets, charges), BLOCK)
 
@@ -102,6 +98,29 @@ class Splines:
         line = _compact(plane, v)
         lines = [(line, w), (_compact(sloped, v), w), (_compact(plane, dv), w), (line, dw)]
         return jnp.stack([_compact(*pair) for pair in lines], 1)
+
+
+def _scatter(total: Array, cell: Array, lines: Array, planes: Array) -> Array:
+    numbers = jax.lax.ScatterDimensionNumbers((1, 2, 3), (), (0, 1, 2))
+    blocks = lines[:, :, None, None] * planes[:, None]
+    return jax.lax.scatter_add(total, cell, blocks, numbers, mode="promise_in_bounds")
+
+
+def _one_by_one(total: Array, *rows: Array) -> Array:
+    def add(total: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        return add_at(total, row[1][:, None, None] * row[2][None], tuple(row[0])), None
+
+    return jax.lax.scan(add, total, rows)[0]
+
+
+@jax.custom_jvp
+def _spread(total: Array, cell: Array, lines: Array, planes: Array) -> Array:
+    """Add each point's outer product at its cell. On a CPU, a loop is far faster than a scatter."""
+    return jax.lax.platform_dependent(total, cell, lines, planes, cpu=_one_by_one, default=_scatter)
+
+
+# The loop's transpose would copy the whole tensor for each point; a scatter's is a gather.
+_spread.defjvp(partial(jax.jvp, _scatter))
 
 
 @jax.custom_jvp

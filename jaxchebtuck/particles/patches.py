@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, add_at
 from .._base.points import two_parts
 from .neighbours import Neighbours
 from .split import ShortRange
@@ -51,10 +51,6 @@ def _add_patches(
         # The barriers give the kernel a long inner loop, apart from the strided update.
         plane = jax.lax.optimization_barrier((y[:, None] + z[None]).reshape(1, -1))
         patch = jax.lax.optimization_barrier(strength * short(x[:, None] + plane, slack))
-        old = jax.lax.dynamic_slice(values, corner, widths, allow_negative_indices=False)
-        new = jax.lax.dynamic_update_slice(
-            values, old + patch.reshape(widths), corner, allow_negative_indices=False
-        )
-        return new, None
+        return add_at(values, patch.reshape(widths), corner), None
 
     return jax.lax.scan(add, values, (corners, squares, charges, slack))[0]

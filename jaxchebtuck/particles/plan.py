@@ -189,7 +189,7 @@ def plan(
 
     def cost(radius: float, splines: Splines) -> float:
         visits = min(tiles.visits(survey.within(radius)), 0.7 * count)
-        return sizing.core_cost(splines.shape) + count * (2 * splines.order**3 + 2.5 * visits + 400)
+        return sizing.core_cost(splines.shape) + count * (splines.order**3 + 2.5 * visits + 400)
 
     split, splines, time = sizing.choose(kernel, lengths, [survey], tol, dtype, cutoff, cost)
     columns, tiling, longest = neighbour_columns(lengths, split.cutoff, count), None, count

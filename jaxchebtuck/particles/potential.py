@@ -146,7 +146,7 @@ def potential(
     def cost(radius: float, splines: Splines) -> float:
         visits = min(2.2 * surveys[0].within(radius) + 0.6 * surveys[1].within(radius), len(x))
         query = 0.6 * splines.order**3 + 2.8 * visits
-        return 6 * sizing.core_cost(splines.shape) + 2 * len(x) * splines.order**3 + queries * query
+        return 6 * sizing.core_cost(splines.shape) + len(x) * splines.order**3 + queries * query
 
     def build(tol: float) -> Potential:
         split, splines, _ = sizing.choose(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, einsum, is_traced, matmul
+from .._base.arrays import Array, add_at, einsum, is_traced, matmul
 from .._base.checks import Domain
 from .._base.limits import check_memory
 from .._base.loops import map_blocks
@@ -131,9 +131,7 @@ def _slice(tensor: RSTensor, axis: int, index: Array) -> Array:
     first, second = (tensor.reference.factors[other] for other in others)
 
     def add(plane: Array, charge: tuple[Array, Array]) -> tuple[Array, None]:
-        corner, patch = tuple(charge[0]), matmul(first * charge[1][None], second.T)
-        patch += jax.lax.dynamic_slice(plane, corner, patch.shape)
-        return jax.lax.dynamic_update_slice(plane, patch, corner), None
+        return add_at(plane, matmul(first * charge[1][None], second.T), tuple(charge[0])), None
 
     plane = jax.lax.scan(add, jnp.pad(plane, reach), (tensor.vertices[:, others], strengths))[0]
     inside = (index >= 0) & (index < tensor.shape[0])

@@ -186,6 +186,16 @@ def test_from_values_interpolates(rng):
     assert largest(f(mesh(*map(ct.chebyshev_nodes, (6, 9), box))), values) < 1e-13
 
 
+def test_a_large_grid_at_given_ranks_is_as_good_as_the_hosvd():
+    grid = mesh(*[ct.chebyshev_nodes(81)] * 3)
+    values = 1 / (1 + 4 * (grid**2).sum(-1) + grid.prod(-1))
+    quick, (plain, _) = (ct.from_values(values, rank=6, full_output=on) for on in (False, True))
+    errors = [relative(f(grid[::4, ::4, ::4]), values[::4, ::4, ::4]) for f in (quick, plain)]
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3)
+    slope = jax.grad(lambda a: ct.from_values(jnp.exp(a * grid.sum(-1)), rank=4).integral())(1.0)
+    assert slope == pytest.approx(12.193860086904145, abs=1e-11)
+
+
 def test_progress_is_shown_on_request(capsys):
     black_box(runge, tol=1e-3, progress=True)
     assert "Sampling" in capsys.readouterr().err
