@@ -54,14 +54,17 @@ def cp_bounds(
     weights, columns = unit_columns(series)
     pairs = zip(result.factors, columns, strict=True)
     tails = sum(norm(side - matmul(basis, matmul(basis.T, side))) for basis, side in pairs)
-    truncation = math.sqrt(math.prod(series.shape)) * norm(weights) * tails
+    size = math.sqrt(math.prod(series.shape))
+    # The theorem goes on from this sum over terms, by Cauchy-Schwarz, to ``norm(weights) * tails``.
+    truncation = size * to_tolerance.side_error(series, result.factors)
     rounding = eps * sum(series.shape) * details["weight_sum"]
-    linear = details["weight_sum"] * math.e * details["delta"] * ndim
+    theorem = details["weight_sum"] * math.e * details["delta"] * ndim
+    theorem += size * norm(weights) * tails
     details |= {
         "truncation_bound": truncation,
         "rounding": rounding,
         # Theorem 3.8 holds for delta d < 1 alone. The sum of the lemmas always does, and is less.
-        "theorem_bound": xp.where(details["delta"] * ndim < 1, linear + truncation, math.inf),
+        "theorem_bound": xp.where(details["delta"] * ndim < 1, theorem, math.inf),
     }
     if grid[0].degree == 3 and min(series.shape) > 4 and not is_traced(data):
         details["delta_bound"] = variation_bound(data, grid, series.shape)

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._base import checks
 from .._base.arrays import Array
@@ -53,7 +52,11 @@ class Sampler:
         self.dtype = checks.float_dtype()
         self._fn, self._batched = fn, batched
         self._compiled = jax.jit(jax.vmap(self._scalar))
-        self._bar = tqdm(desc="Sampling", unit=" points", unit_scale=True) if progress else None
+        self._bar: Any = None
+        if progress:
+            from tqdm.auto import tqdm  # in a notebook with no widgets, this import warns
+
+            self._bar = tqdm(desc="Sampling", unit=" points", unit_scale=True)
 
     def close(self) -> None:
         """Finish the progress bar."""

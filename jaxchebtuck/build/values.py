@@ -1,22 +1,19 @@
 """Values at Chebyshev nodes to a ChebTuck: the paper's Algorithm 1."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .._base import checks
-from .._base.arrays import Array, matmul, mode_product, unfold
+from .._base.arrays import Array
 from .._base.checks import Domain
-from ..chebyshev.nodes import LARGEST_MATRIX, chebyshev_nodes, coefficient_tensor, transform_matrix
+from ..chebyshev.nodes import chebyshev_nodes, coefficient_tensor
 from ..function.chebtuck import ChebTuck, assemble
 from ..tensor.decompositions import as_dense
-from ..tensor.fixed_rank import from_tucker
-from ..tensor.formats import Tucker
-from ..tensor.subspace import OVERSAMPLING, leading_subspace
 from ..tensor.truncation import Request, request, truncate
+from .narrowing import narrow_first
 from .report import Report, finish
 
 _coefficients = jax.jit(coefficient_tensor)
@@ -38,28 +35,12 @@ def _interpolation_estimate(coefficients: Array) -> Array:
     return sum(tails)
 
 
-@partial(jax.jit, static_argnums=1)
-def _narrow_first(values: Array, ranks: tuple[int, ...]) -> Tucker:
-    """Narrow the first axis, with room to spare, so that the transform has far less to do."""
-    basis = leading_subspace(unfold(values, 0), ranks[0] + OVERSAMPLING)
-    first, *others = (transform_matrix(count, values.dtype) for count in values.shape)
-    narrow = Tucker(mode_product(values, basis.T, 0), (matmul(first, basis), *others))
-    return from_tucker(narrow, ranks)
-
-
-def _can_narrow(shape: tuple[int, ...], wanted: Request) -> bool:
-    if wanted.tol is not None or wanted.ranks is None or wanted.sweeps:
-        return False
-    room = min(shape[0], math.prod(shape[1:])) / (wanted.ranks[0] + OVERSAMPLING)
-    return room >= 4 and math.prod(shape) >= 2**19 and max(shape) <= LARGEST_MATRIX
-
-
 def interpolate(
     values: Array, domain: Domain, wanted: Request, full_output: bool
 ) -> tuple[ChebTuck, Report | None]:
     """Transform checked values and compress their coefficients."""
-    if not full_output and _can_narrow(values.shape, wanted):
-        return assemble(domain, _narrow_first(values, wanted.ranks)), None
+    if not full_output and (quick := narrow_first(values, wanted)) is not None:
+        return assemble(domain, quick), None
     coefficients = _coefficients(values)
     tucker, error, converged = truncate(coefficients, wanted, measure=full_output)
     function = assemble(domain, tucker)

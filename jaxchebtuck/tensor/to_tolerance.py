@@ -66,14 +66,16 @@ def round_tucker(tucker: Tucker, tol: float = 0.0, error: float = 0.0) -> Rounde
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _sketch_axis(tensor: Array, axis: int, width: int) -> tuple[Array, Array, Array]:
+def sketch_axis(tensor: Array, axis: int, width: int) -> tuple[Array, Array, Array]:
+    """Return a basis for one axis, the tensor in it, and the norm of what is left out."""
     basis, reduced, rest = sketch(unfold(tensor, axis), width)
     others = tensor.shape[:axis] + tensor.shape[axis + 1 :]
     return basis, jax.numpy.moveaxis(reduced.reshape(width, *others), 0, axis), rest
 
 
 @jax.jit
-def _normalised(tensor: Array) -> tuple[Array, Array]:
+def normalised(tensor: Array) -> tuple[Array, Array]:
+    """Return a tensor over its norm, and that norm."""
     size = norm(tensor)
     return tensor / (size + (size == 0)), size
 
@@ -83,12 +85,12 @@ def round_dense(tensor: Array, tol: float) -> Rounded:
     if tensor.size <= _HOST_SIZE:
         tensor = to_host(tensor)
         return round_core(tensor, tol * float(norm(tensor)))
-    core, size = _normalised(tensor)
+    core, size = normalised(tensor)
     bases, spent = [], 0.0
     for axis, length in enumerate(tensor.shape):
         basis, width = None, 32
         while core.size > _HOST_SIZE // 4 and 1.5 * width <= min(length, core.size // length):
-            found, reduced, rest = _sketch_axis(core, axis, width)
+            found, reduced, rest = sketch_axis(core, axis, width)
             if float(rest) <= tol / (2 * tensor.ndim):
                 basis, core, spent = to_host(found), reduced, spent + float(rest) ** 2
                 break

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
 from numpy import abs, cos, exp, log, pi, sin, sqrt
 from references import CUBE, inside, largest, mesh, relative
 
@@ -94,9 +95,8 @@ def test_sizes_are_near_chebfuns():
     assert report.evaluations < 172**3 / 100
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("method", ["full", "cross"])
-@pytest.mark.parametrize("ndim", [1, 2, 3, 4])
+@pytest.mark.parametrize("ndim", [1, 2, pytest.param(3, marks=pytest.mark.core), 4])
 def test_the_tolerance_holds_off_the_grid(method, ndim, rng):
     box, centre = ((0, 1), (-2, 1), (3, 4), (0, 1))[:ndim], np.array([0.3, 0, 3.2, 0.5])[:ndim]
 
@@ -194,6 +194,18 @@ def test_a_large_grid_at_given_ranks_is_as_good_as_the_hosvd():
     assert errors[0] == pytest.approx(errors[1], rel=1e-3)
     slope = jax.grad(lambda a: ct.from_values(jnp.exp(a * grid.sum(-1)), rank=4).integral())(1.0)
     assert slope == pytest.approx(12.193860086904145, abs=1e-11)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-5])
+def test_a_large_grid_holds_its_tolerance(noise, rng):
+    grid = mesh(*map(ct.chebyshev_nodes, (129, 65, 65)))
+    values = runge(*grid.T).T + noise * rng.normal(size=grid.shape[:3])
+    truth = scipy.fft.dctn(np.flip(values), 1) / (128 * 64 * 64)
+    for axis in range(3):
+        np.moveaxis(truth, axis, 0)[[0, -1]] /= 2
+    f = ct.from_values(values, tol=1e-7)
+    assert relative(ct.Tucker(f.core, f.factors).to_dense(), truth) <= 1e-7
+    assert noise or max(f.ranks) < 15
 
 
 def test_progress_is_shown_on_request(capsys):
