@@ -12,7 +12,9 @@ from .text import TextFile
 
 # None is any whitespace. Those that cannot be part of a number are tried first.
 _DELIMITERS = (";", "\t", "|", ",", None)
-_COMMENT = re.compile(r"""[\s"']*(#|%|!|//)+""")
+# A spreadsheet's error in the first cell, such as #DIV/0! or #N/A, starts a row and no comment.
+_ERROR = r"""#[A-Z¡¿#][^\sa-z,;|]*([\s,;|"]+[-+]?[\d.][^\s,;|]*){3}"""
+_COMMENT = re.compile(rf"""[\s"']*(?!{_ERROR})(#|%|!|//)+""")
 _EMPTY = re.compile(r"""[\s,;|"'=:-]*|\s*"?sep=."?\s*""")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 _AXIS = re.compile(

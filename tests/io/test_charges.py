@@ -134,6 +134,8 @@ PDB = "ATOM      1  N   THR A   1      46.148  16.581   2.104  1.00 29.66       
         ("a.xyz", "1\nplain\nNa 0 0 0\n", "charge_column"),
         ("a.xyz", "1000000000000\n\n", "memory limit"),
         ("a.csv", table(ATOMS[:, :3], header=""), "four numbers"),
+        ("a.csv", table(ATOMS).replace("1.5", "#DIV/0!"), "line 3: x is '#DIV/0!'"),
+        ("a.csv", table(ATOMS).replace("7.0", "#N/A"), "line 5: x is '#N/A'"),
         ("a.dx", "", "read_grid"),
         ("a.pqr.gz", gzip.compress(pqr(ATOMS).encode())[:-9], "cut or damaged"),
         ("a.pqr.gz", gzip.compress(b" " * 10**7), "limit"),
