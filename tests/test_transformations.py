@@ -154,7 +154,7 @@ EAGER = [
     *("table", "phi", "phi field", "phi on_grid", "lattice", "lattice field"),
     *("energy", "forces", "sites", "potential", "forces direct"),
 ]
-CORE = {"call", "from_function", "phi", "energy"}
+CORE = {"call", "from_function"}
 NAMES = [pytest.param(n, marks=[pytest.mark.core] * (n in CORE)) for n in [*FUNCTIONS, *EAGER]]
 
 

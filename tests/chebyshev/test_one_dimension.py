@@ -9,8 +9,6 @@ import jaxchebtuck as ct
 from jaxchebtuck.chebyshev import nodes, series
 from jaxchebtuck.chebyshev.splines import GridAxis
 
-pytestmark = pytest.mark.core
-
 
 def test_nodes_are_of_the_second_kind_and_hit_the_ends():
     np.testing.assert_allclose(ct.chebyshev_nodes(9), chebyshev.chebpts2(9), atol=1e-15)
@@ -28,6 +26,7 @@ def test_bad_nodes_are_refused(arguments):
         ct.chebyshev_nodes(*arguments)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("count", [1, 2, 17, 500])
 @pytest.mark.parametrize("kind", [np.asarray, jnp.asarray])
 def test_transform_inverts_evaluation(count, kind, rng):

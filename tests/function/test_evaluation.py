@@ -21,8 +21,7 @@ import jaxchebtuck as ct
 BOX = ((0.1, 0.7),) * 3
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("ndim", [1, 2, 3, 4])
+@pytest.mark.parametrize("ndim", [1, 2, pytest.param(3, marks=pytest.mark.core), 4])
 def test_values_gradients_and_grids_match_numpy(ndim, dtype, rng):
     box = ((-3, 2), (0, 1), (5, 9), (-1, 1))[:ndim]
     f = random_series(rng, (9, 12, 7, 5)[:ndim], (3, 5, 2, 4)[:ndim], box)
@@ -54,7 +53,6 @@ def test_points_of_any_kind_give_one_value_per_row(rng):
     assert f.gradient(np.zeros((0, 3))).shape == (0, 3)
 
 
-@pytest.mark.core
 def test_corners_are_inside_and_beyond_is_nan_or_fill(dtype, rng):
     f, corners = random_series(rng, (4, 5, 6), (2, 2, 2), BOX), mesh(*BOX).reshape(-1, 3)
     for given in (corners, np.float32(corners)):

@@ -24,7 +24,6 @@ def test_sites_follow_the_convention():
     assert q.tolist() == [1, 1, -0.8]
 
 
-@pytest.mark.core
 def test_the_papers_lattice_with_vacancies(rng):
     holes = [(i, j, k, 0) for i in (5, 6, 17) for j in (8, 9) for k in (1, 2)]
     check(ct.Lattice((24, 24, 4), 1.5, vacancies=holes), ct.Coulomb(), rng)

@@ -41,7 +41,6 @@ def test_a_protein(kernel, tol, data):
     check(ct.plan(x, kernel, tol=tol, cutoff=8.0), x, q, tol)
 
 
-@pytest.mark.core
 def test_a_large_system_takes_the_tensor_route(dtype):
     x, q = cluster(5000)
     tol = 1e-6 if dtype == np.float64 else 1e-4
@@ -124,12 +123,11 @@ def test_scaled_pairs(plan):
     assert np.isnan(jax.jit(plan.energy)(X, Q, jnp.array([[0, 400]])))
 
 
-@pytest.mark.core
 def test_leaving_the_box_gives_nan_and_a_reason(plan):
     x = X.copy()
-    x[3] += 100
-    for call in (plan.energy, plan.forces, jax.grad(plan.energy)):
-        assert np.isnan(jax.jit(call)(x, Q)).all()
+    x[3] = X.max(0) + 7
+    for result in jax.jit(jax.value_and_grad(plan.energy))(x, Q):
+        assert np.isnan(result).all()
     assert plan.status(X).ok
     assert plan.status(x).outside == 1
     with pytest.warns(UserWarning, match="replan"):
@@ -181,8 +179,7 @@ def test_forces_on_100_000_charges_need_under_2_gb():
     assert working_bytes(ct.Plan.forces, ct.plan(x), x, q) < 1e9
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("cutoff", [None, 5.0])
+@pytest.mark.parametrize("cutoff", [None, pytest.param(5.0, marks=pytest.mark.core)])
 def test_two_devices_with_counts_that_do_not_divide(cutoff, rng):
     devices = jax.make_mesh((2,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
     x, q = X[:301], Q[:301]

@@ -30,8 +30,7 @@ def test_each_kernel(kernel, rng):
     check(ct.potential(x, q, kernel, tol=1e-7), x, q, 1e-7, rng)
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("given", [np.float64, np.float32])
+@pytest.mark.parametrize("given", [pytest.param(np.float64, marks=pytest.mark.core), np.float32])
 def test_float32_far_from_the_origin(given, single, rng):
     x, q = cluster(700)
     x = (x + 3000).astype(given)
@@ -46,7 +45,6 @@ def test_a_tolerance_beyond_float32_names_the_flag(single):
         ct.potential(*cluster(20), tol=1e-9)
 
 
-@pytest.mark.core
 def test_grids_in_any_order_and_through_a_charge(rng):
     x, q = cluster(300)
     phi = ct.potential(x, q)

@@ -48,7 +48,6 @@ def test_the_split_adds_up_and_its_long_range_is_smooth():
     assert relative(f.on_grid(*axes), long.to_dense()) < 1e-6
 
 
-@pytest.mark.core
 def test_the_rs_format_is_the_sum_of_shifted_kernels(dtype, rng):
     (x, q), n, tol = cluster(20), 32, 1e-7 if dtype == np.float64 else 1e-5
     tensor = rs.from_charges(x, q, n)
