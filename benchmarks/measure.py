@@ -1,0 +1,102 @@
+"""Timing and memory. Each contender runs in a process of its own, so nothing is warm by chance."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+
+class Skipped(Exception):
+    """A peer or a file is missing. The message names it."""
+
+
+class Result(NamedTuple):
+    """Seconds, the process's peak bytes, and the error. ``first`` includes any set-up."""
+
+    warm: float
+    first: float
+    memory: float
+    error: float
+    note: str
+
+
+def timed(call):
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def best_time(call, seconds=1.5):
+    """Return the least time of as many calls as fit in ``seconds``, and of two at least."""
+    times = []
+    while len(times) < 2 or sum(times) < seconds:
+        times.append(timed(call)[1])
+    return min(times)
+
+
+def relative(found, truth):
+    return float(np.linalg.norm(np.asarray(found, float) - truth) / np.linalg.norm(truth))
+
+
+def _run(contender, arguments):
+    """A contender yields when its input is ready, then its call, then an error and a note."""
+    steps = contender(*arguments)
+    next(steps)
+    start = time.perf_counter()
+    call = next(steps)
+    result = jax.block_until_ready(call())
+    first = time.perf_counter() - start
+    warm = best_time(call)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return Result(
+        warm, first, peak * (1 if sys.platform == "darwin" else 1024), *steps.send(result)
+    )
+
+
+def measure(contender, *arguments, cores=None):
+    """Return a contender's ``Result``, optionally with its process held to some cores."""
+    if cores and not hasattr(os, "sched_setaffinity"):
+        raise Skipped("this system cannot pin a process to a core")
+    allowed = os.sched_getaffinity(0) if cores else None
+    try:
+        if cores:
+            os.sched_setaffinity(0, sorted(allowed)[:cores])
+        context = multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+            return pool.submit(_run, contender, arguments).result()
+    except ModuleNotFoundError as error:
+        raise Skipped(f"{error.name} is not installed") from None
+    finally:
+        if cores:
+            os.sched_setaffinity(0, allowed)
+
+
+def machine():
+    info, name = Path("/proc/cpuinfo"), platform.processor()
+    if info.exists():
+        lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        name = lines[0].partition(": ")[2] if lines else name
+    return (
+        f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+
+
+def print_table(header, rows):
+    """Print a Markdown table, each row as soon as it is known."""
+    print("\n| " + " | ".join(map(str, header)) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def seconds(value):
+    return f"{1000 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"

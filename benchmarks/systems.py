@@ -1,0 +1,98 @@
+"""Inputs of the benchmarks, and the direct sums that judge them."""
+
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+from measure import Skipped
+from scipy.spatial.distance import cdist
+
+import jaxchebtuck as ct
+
+
+def data_file(name):
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    path = Path(os.environ.get("JAXCHEBTUCK_DATA", default)) / name
+    if not path.exists():
+        raise Skipped(f"{name} is not under $JAXCHEBTUCK_DATA")
+    return path
+
+
+def globule(count):
+    """Return a ball of charges at a protein's density, 0.1 per cubic Å."""
+    rng, side = np.random.default_rng(0), int(1.3 * count ** (1 / 3)) + 2
+    sites = np.indices((side,) * 3).reshape(3, -1).T - side / 2
+    sites = sites[rng.permutation(np.argsort(np.linalg.norm(sites, axis=1))[:count])]
+    return 10 ** (1 / 3) * (sites + rng.uniform(-0.3, 0.3, sites.shape)), rng.normal(0, 0.3, count)
+
+
+def branched(count):
+    """Return arms of that density, 20 Å thick, that fill about a fiftieth of their box."""
+    rng, sites, tips = np.random.default_rng(0), {}, [np.zeros(3)]
+    ball = np.indices((11,) * 3).reshape(3, -1).T - 5
+    ball = ball[np.linalg.norm(ball, axis=1) < 4.7]
+    while len(sites) < count:
+        start, direction = tips[rng.integers(len(tips))], rng.normal(size=3)
+        line = start + np.arange(50)[:, None] * direction / np.linalg.norm(direction)
+        sites |= dict.fromkeys(map(tuple, (np.rint(line)[:, None] + ball).reshape(-1, 3)))
+        tips += [line[25], line[-1]]
+    sites = rng.permutation(np.array(list(sites))[:count])
+    return 10 ** (1 / 3) * (sites + rng.uniform(-0.3, 0.3, sites.shape)), rng.normal(0, 0.3, count)
+
+
+def charges(name):
+    """Return a file's charges, or those of ``"globule 1000"`` or ``"branched 50000"``."""
+    kind, _, count = name.partition(" ")
+    if kind in ("globule", "branched"):
+        return (globule if kind == "globule" else branched)(int(count))
+    return ct.read_charges(name if Path(name).exists() else data_file(f"pqr/{name}"))
+
+
+def authors_protein(path=None):
+    """Return the long range of the paper's protein at n = 256, as its authors stored it."""
+    stored = scipy.io.loadmat(path or data_file("chebtuck/n256_Pn500.mat"), simplify_cells=True)
+    parts = stored["LRed"]
+    return ct.CP(parts["LAM1C"] / stored["Hunif"] ** 3, [parts[f"CU{k}"] for k in (1, 2, 3)])
+
+
+def exact(x, q, points):
+    """Return Coulomb potentials and fields in NumPy, leaving out a charge on top."""
+    potentials, fields = [], []
+    for block in np.array_split(points, 1 + len(points) * len(x) // 2**20):
+        distances = cdist(block, x)
+        inverse = 1 / np.where(distances > 0, distances, np.inf)
+        weights = inverse**3 * q
+        potentials.append(inverse @ q)
+        fields.append(weights.sum(1)[:, None] * block - weights @ x)
+    return np.concatenate(potentials), np.concatenate(fields)
+
+
+@jax.jit
+def direct_sum(x, q, points):
+    """Return Coulomb potentials by the fastest blocked sum that was found in plain JAX."""
+
+    def at(point):
+        squares = sum((x[:, axis] - point[axis]) ** 2 for axis in range(3))
+        return jnp.where(squares > 0, jax.lax.rsqrt(squares), 0) @ q
+
+    return jax.lax.map(at, points, batch_size=max(8, 2**18 // len(q)))
+
+
+def sample(count, size=1000):
+    return np.random.default_rng(1).permutation(count)[:size]
+
+
+@jax.jit
+def direct_forces(x, q):
+    """Return Coulomb forces in the same way."""
+
+    def at(point):
+        gaps = [point[axis] - x[:, axis] for axis in range(3)]
+        squares = sum(gap * gap for gap in gaps)
+        cubes = jax.lax.optimization_barrier(jnp.where(squares > 0, jax.lax.rsqrt(squares), 0) ** 3)
+        return jnp.stack([(cubes * gap) @ q for gap in gaps])
+
+    return q[:, None] * jax.lax.map(at, x, batch_size=max(8, 2**17 // len(q)))
