@@ -12,7 +12,7 @@ from ..chebyshev.nodes import chebyshev_nodes, place, to_coefficients, to_values
 from ..chebyshev.series import values_at
 from ..function.chopping import chopped
 from ..tensor.formats import Tucker
-from ..tensor.to_tolerance import Rounded, round_dense, round_tucker
+from ..tensor.to_tolerance import Rounded, reproject, round_dense, round_tucker
 from ..tensor.truncation import default_tol
 from .sampling import Sampler
 
@@ -164,6 +164,8 @@ class Target:
             tucker, change = rounding(short, 0.6 * tol)
             if part:
                 tucker = round_tucker(chopped(tucker, share)).tucker
+            if not isinstance(series, Tucker):
+                tucker = reproject(series, tucker.factors)
             error = measure(tucker)
             if best is not None and error > 0.6 * best[1]:
                 break
