@@ -16,7 +16,7 @@ TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 def test_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", TEXTS[name], re.DOTALL))
-    assert "import jaxchebtuck" in code
+    assert "jaxchebtuck as ct" in code
     exec(compile(code, name, "exec", dont_inherit=True), {"__name__": "__main__"})
 
 
