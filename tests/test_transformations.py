@@ -7,6 +7,7 @@ as a plain sum.
 import re
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
