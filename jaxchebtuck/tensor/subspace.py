@@ -40,8 +40,9 @@ def sketch(matrix: Array, width: int) -> tuple[Array, Array, Array]:
     mix = (jnp.asarray(first)[:, None] * second[None]).reshape(-1, width)[:columns]
     basis = jnp.linalg.qr(matmul(matrix, mix))[0]
     reduced = einsum("ik,ij->kj", basis, matrix)
-    rest = matrix - matmul(basis, reduced)
-    return basis, reduced, jnp.sqrt(jnp.sum(rest * rest))
+    scale = magnitude(reduced)
+    rest = (matrix - matmul(basis, reduced)) / scale
+    return basis, reduced, scale * jnp.sqrt(jnp.sum(rest * rest))
 
 
 def leading_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,18 +74,19 @@ def leading_subspace(matrix: Array, rank: int) -> Array:
 
     Derivatives are right for whatever depends on the subspace and not on the basis in it.
     """
-    matrix = _tamed(matrix)[0]
     width = rank + OVERSAMPLING
 
     def exact() -> Array:
-        return left_singular(matrix)[0][:, :rank]
+        return left_singular(_tamed(matrix)[0])[0][:, :rank]
 
     if matrix.size < 2**16 or 1.5 * width > min(matrix.shape):
         return exact()
+    # A tamed copy would cost more than the sketch. NaN and overflow fail the test below instead.
     basis, reduced, rest = sketch(matrix, width)
+    reduced, scale = _tamed(reduced)
     vectors, values = left_singular(reduced)
     harmless = norm(values[rank:]) / 3 + 8 * jnp.finfo(matrix.dtype).eps * norm(values)
-    return jax.lax.cond(rest <= harmless, lambda: matmul(basis, vectors[:, :rank]), exact)
+    return jax.lax.cond(rest / scale <= harmless, lambda: matmul(basis, vectors[:, :rank]), exact)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))

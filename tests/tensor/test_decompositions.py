@@ -93,9 +93,22 @@ def test_derivatives_of_a_real_truncation_match_finite_differences(rng):
     assert jax.grad(slope)(0.0) == pytest.approx(float(slope(h) - slope(-h)) / (2 * h), rel=1e-5)
 
 
-def test_nan_under_jit_stays_nan():
-    tensor = jnp.asarray(smooth((8, 8, 8))).at[1, 2, 3].set(jnp.nan)
-    assert np.isnan(jax.jit(lambda t: hosvd(t, rank=2).to_dense())(tensor)).all()
+@pytest.mark.parametrize("side", [8, 48])
+def test_what_is_not_finite_under_jit_gives_nothing_finite(side):
+    tensor = jnp.asarray(smooth((side,) * 3))
+    compress = jax.jit(lambda t: hosvd(t, rank=2).to_dense())
+    assert np.isnan(compress(tensor.at[1, 2, 3].set(jnp.nan))).all()
+    assert not np.isfinite(compress(tensor.at[1, 2, 3].set(jnp.inf))).any()
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_the_error_at_given_ranks_does_not_depend_on_the_scale(noise, dtype, rng):
+    tensor = smooth((48, 48, 48)) + noise * rng.normal(size=(48, 48, 48))
+    tail = np.linalg.norm(np.linalg.svd(tensor.reshape(48, -1), compute_uv=False)[3:])
+    huge = float(np.finfo(dtype).max) ** 0.7
+    for scale in (1 / huge, 1, huge):
+        found = hosvd((scale * tensor).astype(dtype), rank=(3, 48, 48)).to_dense()
+        assert 0.99 < np.linalg.norm(np.asarray(found, float) / scale - tensor) / tail < 1.06
 
 
 @pytest.mark.parametrize(
