@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, matmul, mode_products, to_host, under_trace
+from .._base.arrays import Array, matmul, mode_product, mode_products, to_host, under_trace
 from .._base.limits import check_memory
 from ..chebyshev.splines import GridAxis, Resampler
 from ..function.chebtuck import ChebTuck, assemble
@@ -22,6 +22,8 @@ from .report import Report, finish
 
 # Where no tolerance bears on the nodes, a relative misfit above this earns a warning.
 _NOTABLE = 1e-4
+# A grid with this many values is taken slab by slab, so that its temporaries stay in the cache.
+_LARGE = 2**22
 
 
 def _resample(source: Any, maps: Sequence[Resampler]) -> Any:
@@ -30,7 +32,11 @@ def _resample(source: Any, maps: Sequence[Resampler]) -> Any:
         pairs = zip(maps, source.factors, strict=True)
         return source._replace(factors=tuple(apply(factor) for apply, factor in pairs))
     if all(each.columns is None for each in maps):
-        return mode_products(source, [each.weights.astype(source.dtype) for each in maps])
+        first, *others = (each.weights.astype(source.dtype) for each in maps)
+        if source.ndim < 3 or source.size < _LARGE:
+            return mode_products(source, [first, *others])
+        slabs = jax.lax.map(lambda slab: mode_products(slab, others), source)
+        return mode_product(slabs, first, 0)
     for axis, apply in enumerate(maps):
         source = apply(source, axis)
     return source

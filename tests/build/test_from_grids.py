@@ -1,5 +1,6 @@
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from references import CUBE, inside, largest, mesh, relative
@@ -43,6 +44,19 @@ def test_a_higher_order_recovers_a_cosine(rng):
     x, points = np.linspace(-1, 1, 100), inside(rng, CUBE, 5000)
     f = ct.from_grid(np.cos(mesh(x, x, x).sum(-1)), [x] * 3, interpolation="quintic")
     assert largest(f(points), np.cos(points.sum(1))) < 1e-12
+
+
+def test_a_large_grid_and_its_derivative(rng):
+    axes = [np.linspace(-1, 1, n) for n in (150, 170, 190)]
+    phases, points = mesh(*axes) @ [1.0, 0.5, 2.0], inside(rng, CUBE, 50)
+
+    def built(rate):
+        return ct.from_grid(jax.numpy.cos(rate * phases), axes, nodes=(16, 14, 20), rank=2)(points)
+
+    found, slopes = jax.jit(lambda rate: jax.jvp(built, (rate,), (1.0,)))(1.0)
+    at = points @ [1.0, 0.5, 2.0]
+    assert largest(found, np.cos(at)) < 1e-8
+    assert largest(slopes, -at * np.sin(at)) < 1e-7
 
 
 @pytest.mark.core
