@@ -41,6 +41,13 @@ def series_value(series: Series, points: Array) -> Array:
     return jnp.sum(all_but(core, columns, widest) * columns[widest], 1)
 
 
+def _along(tensors: Array, vectors: Array) -> Array:
+    """Contract the last axis of each point's tensor with its vector."""
+    if tensors.ndim == 2:
+        return jnp.sum(tensors * vectors, 1)
+    return einsum("p...k,pk->p...", tensors, vectors)
+
+
 def series_jet(series: Series, points: Array) -> Array:
     """Return the ``(P, 1 + d)`` values and gradients at one block of points."""
     core, factors, box = series
@@ -51,16 +58,13 @@ def series_jet(series: Series, points: Array) -> Array:
     widest = int(np.argmax(core.shape))
     others = [axis for axis in range(core.ndim) if axis != widest]
     rest = matmul(columns[widest], unfold(core, widest))
-    rest = rest.reshape(len(points), *(core.shape[axis] for axis in others))
-    partials = []
-    for axis in range(core.ndim):
-        part = all_but(core, columns, axis) if axis == widest else rest
-        for place, other in reversed(list(enumerate(others if axis != widest else [], 1))):
-            if other != axis:
-                part = einsum("p...k,pk->p...", jnp.moveaxis(part, place, -1), columns[other])
-        partials.append(part)
-    pairs = zip([partials[0], *partials], [columns[0], *slopes], strict=True)
-    return jnp.stack([jnp.sum(left * right, 1) for left, right in pairs], 1)
+    value = rest.reshape(len(points), *(core.shape[axis] for axis in others))
+    partials: list[Array] = []
+    for axis in reversed(others):
+        partials = [_along(value, slopes[axis]), *(_along(p, columns[axis]) for p in partials)]
+        value = _along(value, columns[axis])
+    partials.insert(widest, _along(all_but(core, columns, widest), slopes[widest]))
+    return jnp.stack([value, *partials], 1)
 
 
 def block_size(nodes: Sequence[int], ranks: Sequence[int]) -> int:
