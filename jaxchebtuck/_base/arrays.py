@@ -107,6 +107,9 @@ def magnitude(array: Array, axis: int | None = None) -> Array:
     """Return the largest absolute entry, or 1 where all are zero, as a constant to scale by."""
     xp = namespace(array)
     peak = xp.max(xp.abs(array if xp is np else jax.lax.stop_gradient(array)), axis, initial=0)
+    if xp is not np:
+        # XLA divides through the reciprocal, and above this that is flushed to zero.
+        peak = jnp.minimum(peak, 1 / jnp.finfo(array.dtype).tiny)
     return xp.where(peak > 0, peak, 1).astype(array.dtype)
 
 

@@ -101,6 +101,17 @@ def test_what_is_not_finite_under_jit_gives_nothing_finite(side):
     assert not np.isfinite(compress(tensor.at[1, 2, 3].set(jnp.inf))).any()
 
 
+@pytest.mark.core
+@pytest.mark.parametrize("side", [8, 48])
+def test_values_near_the_largest_float_are_right_or_not_finite(side, dtype):
+    top, spike = float(np.finfo(dtype).max) / 3, np.zeros((side,) * 3)
+    spike[5, 6, 7] = 1
+    compress = jax.jit(lambda t: hosvd(t, rank=2).to_dense())
+    assert relative(np.asarray(compress((top * spike).astype(dtype)), float) / top, spike) < 1e-6
+    # The norm of this one overflows, and so must its core.
+    assert not np.isfinite(compress((top * smooth(spike.shape)).astype(dtype))).any()
+
+
 @pytest.mark.parametrize("noise", [0, 0.03])
 def test_the_error_at_given_ranks_does_not_depend_on_the_scale(noise, dtype, rng):
     tensor = smooth((48, 48, 48)) + noise * rng.normal(size=(48, 48, 48))
