@@ -3,22 +3,22 @@
 from . import plot, rs, tensor, units
 from ._base.checks import ConvergenceWarning
 from ._base.limits import MemoryLimitError, set_memory_limit
-from .build.fit import fit
-from .build.function import from_function
-from .build.gridded import from_cp, from_grid, from_tucker
-from .build.report import Report
-from .build.values import from_values
 from .chebyshev.nodes import cell_centers, chebyshev_nodes
+from .construct.fit import fit
+from .construct.function import from_function
+from .construct.gridded import from_cp, from_grid, from_tucker
+from .construct.report import Report
+from .construct.values import from_values
 from .function.chebtuck import ChebTuck
 from .function.table import Table
 from .io.charges import read_charges
 from .io.grids import read_grid, write_grid
 from .io.saved import load, save
-from .particles.field import Potential
-from .particles.kernels import Coulomb, Kernel, Matern, Slater, Yukawa
-from .particles.lattice import Lattice
+from .kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa
+from .lattice.lattice import Lattice
+from .particles.fixed import potential
 from .particles.plan import Plan, plan
-from .particles.potential import potential
+from .particles.potential import Potential
 from .tensor import CP, Tucker
 
 __version__ = "0.1.0"

@@ -15,7 +15,7 @@ from ._base.points import is_inside
 from .function.chebtuck import ChebTuck
 from .function.chopping import slice_norms
 from .function.table import Table
-from .particles.field import Potential
+from .particles.potential import Potential
 from .tensor.formats import Tucker
 from .tensor.to_tolerance import orthonormal
 from .units import _factor

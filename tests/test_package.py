@@ -11,7 +11,10 @@ from references import cluster
 
 import jaxchebtuck as ct
 
-LAYERS = ["_base", "chebyshev", "tensor", "function", "build", "particles", "io"]
+LAYERS = [
+    *("_base", "chebyshev", "tensor", "function", "construct", "kernels", "near", "far"),
+    *("particles", "lattice", "rs", "io", "_command"),
+]
 
 
 @pytest.mark.core
@@ -34,7 +37,14 @@ def test_a_layer_imports_only_from_those_before_it():
             assert "jax._src" not in path.read_text("utf-8")
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.level == 2:
-                    assert node.module.split(".")[0] not in LAYERS[index:], path
+                    barred = LAYERS[index:] + ["near"] * (layer == "far")
+                    assert (node.module or "").split(".")[0] not in barred, path
+
+
+def test_every_folder_is_a_layer_of_few_files():
+    folders = [path.parent for path in Path(ct.__file__).parent.glob("*/__init__.py")]
+    assert sorted(folder.name for folder in folders) == sorted(LAYERS)
+    assert max(len(list(folder.glob("[!_]*.py"))) for folder in folders) <= 16
 
 
 def test_units_match_published_values():

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..build.gridded import from_grid
+from ..construct.gridded import from_grid
 from ..function.chebtuck import ChebTuck
-from ..particles.direct import reference
-from ..particles.field import Potential
-from ..particles.kernels import Kernel
-from ..particles.lattice import Lattice
-from ..particles.potential import potential
+from ..kernels.radial import Kernel
+from ..lattice.lattice import Lattice
+from ..near.direct import reference
+from ..particles.fixed import potential
+from ..particles.potential import Potential
 
 _QUERIES, _SAMPLES = 50_000, 500
 

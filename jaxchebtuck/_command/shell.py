@@ -22,7 +22,7 @@ from ..io.charges import read_charges
 from ..io.grids import GRID_FORMATS, read_grid, write_grid
 from ..io.saved import save
 from ..io.text import as_path, suffix
-from ..particles.kernels import Coulomb, Kernel, Matern, Slater, Yukawa
+from ..kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa
 from ..units import _factor
 from . import jobs
 

@@ -8,16 +8,16 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import to_device
 from .._base.points import two_parts
+from ..far.bsplines import Splines
 from ..function.chebtuck import ChebTuck, assemble
-from ..particles.bsplines import Splines
+from ..kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa, as_kernel
+from ..kernels.split import ShortRange
+from ..lattice.sites import Sites
+from ..lattice.stencil import Stencil, make_stencil
+from ..near.columns import Columns
+from ..near.neighbours import Neighbours, list_charges
 from ..particles.charges import side_lengths
-from ..particles.columns import Columns
-from ..particles.field import Potential
-from ..particles.kernels import Coulomb, Kernel, Matern, Slater, Yukawa, as_kernel
-from ..particles.neighbours import Neighbours, list_charges
-from ..particles.sites import Sites
-from ..particles.split import ShortRange
-from ..particles.stencil import Stencil, make_stencil
+from ..particles.potential import Potential
 from ..tensor.formats import as_tucker
 
 _KERNELS: dict[str, Any] = {kind.__name__: kind for kind in (Coulomb, Yukawa, Slater, Matern)}

@@ -12,8 +12,8 @@ import numpy as np
 from .._base import checks
 from .._base.limits import MemoryLimitError, check_memory
 from ..function.chebtuck import ChebTuck
-from ..particles.field import Potential
-from ..particles.kernels import Kernel
+from ..kernels.radial import Kernel
+from ..particles.potential import Potential
 from . import layout
 from .atomic import replacing
 from .text import FileFormatError, as_path

@@ -1,1 +1,1 @@
-"""Kernels, potentials, plans and lattices. Private; see the top level."""
+"""Geometry, sizing and its cost model, plans and potentials."""

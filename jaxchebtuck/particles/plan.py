@@ -14,15 +14,16 @@ from .._base.checks import Domain
 from .._base.devices import as_mesh
 from .._base.limits import check_memory
 from .._base.points import is_single, two_parts
+from ..far.bsplines import Splines
+from ..far.long_range import long_range
+from ..kernels.radial import Coulomb, Kernel, as_kernel
+from ..kernels.split import short_range
+from ..near import tiles
+from ..near.neighbours import CHUNK, index_charges, longest_run, neighbour_columns
+from ..near.scaled_pairs import as_scaled_pairs
 from . import charges as inputs
-from . import sizing, sums, tiles
-from .bsplines import Splines
-from .field import Potential
-from .kernels import Coulomb, Kernel, as_kernel
-from .long_range import long_range
-from .neighbours import CHUNK, index_charges, longest_run, neighbour_columns
-from .scaled_pairs import as_scaled_pairs
-from .split import short_range
+from . import sizing, sums
+from .potential import Potential
 
 
 class _Asked(NamedTuple):

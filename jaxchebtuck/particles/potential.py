@@ -1,168 +1,195 @@
-"""From fixed charges to a Potential, checked against a direct sum."""
+"""The Potential pytree: a long range and a short range, evaluated together."""
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from .._base import checks
-from .._base.arrays import Array, magnitude, norm, to_device, to_host
+from .._base.arrays import Array, is_traced, mode_products, to_device
 from .._base.checks import Domain
-from .._base.limits import check_memory
-from .._base.points import is_single, two_parts
-from ..function.chebtuck import assemble
-from ..tensor.fixed_rank import compose
-from ..tensor.to_tolerance import round_core
-from . import charges as inputs
-from . import sizing
-from .bsplines import Splines
-from .direct import reference
-from .field import Potential, values_and_gradients
-from .kernels import Coulomb, Kernel, as_kernel
-from .long_range import LongRange, apply_levels, long_range
-from .neighbours import index_charges, list_charges, longest_run, neighbour_columns
-from .split import short_range
+from .._base.loops import Pointwise, map_blocks
+from .._base.points import (
+    as_axes,
+    as_points,
+    check_grid_memory,
+    evaluate,
+    frame,
+    is_outside,
+    is_single,
+    two_parts,
+    walls,
+)
+from ..far import bsplines
+from ..function import evaluation
+from ..function.chebtuck import ChebTuck
+from ..kernels.radial import Kernel
+from ..kernels.split import ShortRange
+from ..near.neighbours import Neighbours
+from ..near.patches import add_patches
+from .charges import from_centre
 
-_PROBES = 128
-
-
-class Probes(NamedTuple):
-    """Points in the box and on charges, ``(2, P, 3)``, and the true ``(2, P, 4)`` jets there."""
-
-    points: np.ndarray
-    truth: np.ndarray
-    #: Symmetry can cancel the field at the charges; it is held to this share of that in the box.
-    least_field: float = 1e-3
-
-    def scales(self, trim: bool) -> np.ndarray:
-        """Return the RMS potential and field per class, optionally without the largest tenth."""
-        sizes = np.sort(_sizes(self.truth), 1)
-        whole = norm(sizes, 1) / math.sqrt(sizes.shape[1])
-        rest = sizes[:, : math.ceil(0.9 * sizes.shape[1])]
-        typical = np.maximum(norm(rest, 1) / math.sqrt(rest.shape[1]), 1e-3 * whole)
-        scales = typical if trim else whole
-        scales[1, 1] = max(scales[1, 1], self.least_field * typical[0, 1])
-        return scales
-
-    def excess(self, phi: Potential, trim: bool) -> float:
-        """Return the worst relative L2 error, that of fields counting a tenth."""
-        found = values_and_gradients(phi, self.points.reshape(-1, 3)).reshape(self.truth.shape)
-        errors = norm(_sizes(found - self.truth), 1) / math.sqrt(self.truth.shape[1]) / [1, 10]
-        scales = self.scales(trim)
-        return float(np.max(errors / np.where(scales > 0, scales, np.inf)))
+_STATIC = {"static": True}
 
 
-def _sizes(jets: np.ndarray) -> np.ndarray:
-    return np.stack([np.abs(jets[..., 0]), norm(jets[..., 1:], -1)], -1)
+class Sources(Protocol):
+    """Charges that can sum their short range at points."""
+
+    def sums(
+        self, short: ShortRange, points: Array, offsets: Array, slack: Array, jet: bool
+    ) -> Array:
+        """Return ``(P, 1)`` values, or ``(P, 4)`` values and gradients."""
 
 
-def probe_points(positions: np.ndarray, domain: Domain) -> np.ndarray:
-    """Return seeded points in the box, and as many on charges."""
-    rng = np.random.default_rng(0)
-    low, high = np.array(domain).T
-    inside = rng.uniform(low, high, (_PROBES, 3))
-    return np.stack([inside, rng.choice(positions, _PROBES) if len(positions) else inside])
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Potential:
+    """The total potential of a set of charges inside a box. An immutable pytree.
 
+    ``potential``, ``Plan.potential``, ``Lattice.potential`` and ``load`` make one; the constructor
+    is private. Calls work under ``jit``, ``vmap`` and ``grad``, by the rules of a ``ChebTuck``. On
+    top of a charge, a singular kernel leaves that charge out.
 
-def refine_until(build: Any, probes: Probes, tol: float, dtype: np.dtype) -> Potential:
-    """Call ``build(tol)`` with ever smaller tolerances until the probes show a safe margin."""
-    working, best, least = tol, None, math.inf
-    for _ in range(4):
-        phi = build(working)
-        excess = probes.excess(phi, trim=True)
-        stalled = not excess < least / 2
-        if best is None or excess < least:
-            best, least = phi, excess
-        if least <= 0.3 * tol or stalled:
-            break
-        working *= 0.1 * tol / excess
-    assert best is not None
-    if not least <= 0.7 * tol and not (error := probes.excess(best, trim=False)) <= 0.7 * tol:
-        remedy = checks.X64_ADVICE if dtype == np.float32 else "pass a larger cutoff"
-        checks.warn(
-            f"The potential's relative error, measured against a direct sum, is about {error:.1e} "
-            f"for tol={tol:g}: its terms cancel beyond {dtype}. Pass a larger tol, or {remedy}.",
-            checks.ConvergenceWarning,
+    Attributes:
+        long_range: The smooth part, which is all there is farther than ``cutoff`` from the charges.
+    """
+
+    long_range: ChebTuck
+    _short: ShortRange
+    _sources: Sources
+    # The long range again, in local polynomials that are quick to look up; None for a lattice.
+    _table: Array | None
+    _splines: bsplines.Splines | None = dataclasses.field(metadata=_STATIC)
+    # Whether the positions came in float32.
+    _single: bool = dataclasses.field(metadata=_STATIC)
+    _mesh: Mesh | None = dataclasses.field(default=None, metadata=_STATIC)
+
+    @property
+    def cutoff(self) -> float:
+        """The distance from a charge beyond which ``long_range`` holds all of its potential."""
+        return self._short.cutoff
+
+    @property
+    def domain(self) -> Domain:
+        """The box, as one ``(low, high)`` pair per axis."""
+        return self.long_range.domain
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel."""
+        return self._short.kernel
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of all arrays, look-up tables included."""
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(self))
+
+    def __repr__(self) -> str:
+        return f"Potential({self.kernel}, cutoff={self.cutoff:.3g}, long_range={self.long_range})"
+
+    def _rounding(self, single: bool) -> float:
+        """Return how near, relative to its size, a point must be to count as on top of a charge."""
+        return 2.0**-24 if single != self._single else 2.0**-50
+
+    def _evaluate(self, points: Any, fill: Any, gradient: bool) -> Array:
+        array = as_points(points, 3)
+        dtype = checks.float_dtype(self.long_range._tucker.core, points)
+        data = (self, dtype.type(self._rounding(is_single(array))))
+        return evaluate(
+            _TOTAL, data, array, self.domain, dtype, fill, gradient=gradient, mesh=self._mesh
         )
-    return best
+
+    def __call__(self, points: Any, fill: Any = math.nan) -> Array:
+        """Return the potential ``(...)`` at points ``(..., 3)``, and ``fill`` outside the box."""
+        return self._evaluate(points, fill, gradient=False)
+
+    def field(self, points: Any, fill: Any = math.nan) -> Array:
+        """Return minus the gradient ``(..., 3)`` at points ``(..., 3)``, and ``fill`` outside."""
+        return -self._evaluate(points, -checks.real_array(fill, "fill"), gradient=True)
+
+    def on_grid(self, *axes: Any) -> Array:
+        """Return the potential on a product grid, given x, y and z. Outside the box it is NaN."""
+        vectors = as_axes(axes, 3)
+        dtype = checks.float_dtype(self.long_range._tucker.core, *axes)
+        check_grid_memory(vectors, dtype)
+        shape = tuple(len(vector) for vector in vectors)
+        if 0 in shape:
+            return jnp.zeros(shape, dtype)
+        rounding = dtype.type(self._rounding(any(map(is_single, vectors))))
+        limits = [
+            walls((span,), dtype, is_single(v))
+            for span, v in zip(self.domain, vectors, strict=True)
+        ]
+        parts = [two_parts(vector[:, None], dtype) for vector in vectors]
+        values = _long_on_grid(self, parts, limits)
+        if is_traced(vectors) or not isinstance(self._sources, Neighbours):
+            return values + _short_on_grid(self, parts, rounding)
+        host = [np.nan_to_num(np.asarray(vector), posinf=0, neginf=0) for vector in vectors]
+        if all((np.diff(axis) >= 0).all() for axis in host):
+            return add_patches(values, self._sources, self._short, host, rounding)
+        ascending = [np.sort(axis) for axis in host]
+        short = add_patches(jnp.zeros_like(values), self._sources, self._short, ascending, rounding)
+        return values + short[np.ix_(*map(np.searchsorted, ascending, host))]
+
+
+def _short_range(jet: bool, data: tuple[Potential, Array], points: Array) -> Array:
+    phi, rounding = data
+    slack = rounding**2 * jnp.sum(jax.lax.stop_gradient(points[:, :3]) ** 2, 1)
+    return phi._sources.sums(phi._short, points, from_centre(points, phi.domain), slack, jet)
+
+
+def _total(jet: bool, data: tuple[Potential, Array], points: Array) -> Array:
+    phi = data[0]
+    if phi._splines is None:
+        smooth = phi.long_range
+        series = (smooth.core, smooth.factors, frame(phi.domain, points.dtype))
+        fn = evaluation.series_function(smooth.nodes, smooth.ranks)
+        long = (fn.derivative() if jet else fn).blocked(series, points)
+    else:
+        look_up = partial(phi._splines.jet if jet else phi._splines.value, phi._table)
+        long = map_blocks(look_up, from_centre(points, phi.domain), bsplines.BLOCK)
+    short = _short_range(jet, data, points)
+    return long + (short if jet else short[:, 0])
+
+
+_TOTAL = Pointwise(partial(_total, False), 2**15, partial(_total, True))
 
 
 @jax.jit
-def _core(long: LongRange, offsets: Array, charges: Array) -> Array:
-    return apply_levels(long.levels, long.splines.moments(offsets, charges))
+def _long_on_grid(phi: Potential, axes: list[Array], limits: list[Array]) -> Array:
+    phi, matrices = to_device(phi, axes[0].dtype), []
+    for index, (axis, limit) in enumerate(zip(axes, limits, strict=True)):
+        span, factor = phi.domain[index : index + 1], phi.long_range.factors[index]
+        if phi._splines is None:
+            matrices.append(evaluation.factor_values(factor, axis, frame(span, axis.dtype), limit))
+        else:
+            poison = jnp.where(is_outside(axis, limit), jnp.nan, 1)
+            matrices.append(phi._splines.matrix(from_centre(axis, span)[:, 0] * poison, index))
+    return mode_products(phi.long_range.core if phi._table is None else phi._table, matrices)
 
 
-def potential(
-    positions: Any,
-    charges: Any,
-    kernel: Kernel = Coulomb(),
-    domain: Any = None,
-    tol: float = 1e-6,
-    cutoff: float | None = None,
-) -> Potential:
-    """Build the potential of fixed charges. Eager; for charges that move, see ``plan``.
+@jax.jit
+def _short_on_grid(phi: Potential, axes: list[Array], rounding: Array) -> Array:
+    shape, width = tuple(len(axis) for axis in axes), max(axis.shape[1] for axis in axes)
+    data = (to_device(phi, rounding.dtype), rounding)
+    axes = [jnp.pad(axis, ((0, 0), (0, width - axis.shape[1]))) for axis in axes]
 
-    Args:
-        positions: Shape ``(N, 3)``.
-        charges: Shape ``(N,)``.
-        kernel: The potential of a unit charge.
-        domain: The box in which the potential is wanted. It must hold the charges. By default it
-            has a margin of 15% of their extent, and of at least three times their spacing.
-        tol: The relative L2 error against the direct sum; fields get ten times it. The result is
-            checked at sample points, and a miss gives a ``ConvergenceWarning``.
-        cutoff: Where the short range ends. By default a cost model picks it.
+    def block(flat: Array) -> Array:
+        rows = [axis[i] for axis, i in zip(axes, jnp.unravel_index(flat, shape), strict=True)]
+        return _short_range(False, data, jnp.stack(rows, -1).reshape(len(flat), -1))[:, 0]
 
-    >>> import jaxchebtuck as ct
-    >>> phi = ct.potential([[0, 0, 0], [2, 0, 0]], [1, -1], tol=1e-4)
-    >>> round(float(phi([-2, 0, 0])), 4)
-    0.25
-    """
-    dtype = checks.float_dtype(positions, charges)
-    given = inputs.as_positions(positions)
-    strengths = inputs.as_charges(charges, len(given))
-    remedy = "make a plan outside, and call plan.potential(positions, charges)"
-    checks.require_eager("potential", remedy, given, strengths)
-    kernel, tol = as_kernel(kernel), inputs.particle_tol(tol, dtype)
-    cutoff = None if cutoff is None else checks.positive(cutoff, "cutoff")
-    box = inputs.choose_box(given, domain, 0.15)
-    checks.check_range(strengths, dtype, "charges")
-    check_memory(
-        1500 * min(len(given), 200_000) + 600 * len(given), f"{len(given)} charges", "pass fewer"
-    )
-    inputs.warn_coincident(given, strengths, kernel.singular)
+    return map_blocks(block, jnp.arange(math.prod(shape)), _TOTAL.size).reshape(shape)
 
-    x, q = to_host((given, strengths))
-    points = probe_points(x, box)
-    probes = Probes(points, reference(kernel, x, q, points.reshape(-1, 3)).reshape(2, -1, 4))
-    unit = float(magnitude(q))
-    scales = probes.scales(trim=True) / unit
-    surveys = [
-        sizing.survey(p, x, q / unit, *scale) for p, scale in zip(points, scales, strict=True)
-    ]
-    lengths, offsets = inputs.side_lengths(box), inputs.from_centre(x, box)
-    queries = 1e5 + 60 * len(x)
 
-    def cost(radius: float, splines: Splines) -> float:
-        visits = min(2.2 * surveys[0].within(radius) + 0.6 * surveys[1].within(radius), len(x))
-        query = 0.6 * splines.order**3 + 2.8 * visits
-        return 6 * sizing.core_cost(splines.shape) + len(x) * splines.order**3 + queries * query
+_jets = jax.jit(_TOTAL.derivative().blocked)
 
-    def build(tol: float) -> Potential:
-        split, splines, _ = sizing.choose(
-            kernel, lengths, surveys, tol, dtype, cutoff, cost, max(lengths) / 3
-        )
-        long = long_range(split, splines, lengths)
-        table = _core(*to_device((long, offsets, q), dtype))
-        # The table's ranks are near its sides, so a sketch on the device would gain nothing.
-        host, share = to_host(table), max(0.02 * tol, 2 * float(np.finfo(dtype).eps))
-        small = round_core(host, share * float(norm(host))).tucker
-        smooth = assemble(box, to_device(compose(long.factors, small), dtype))
-        columns = neighbour_columns(lengths, split.cutoff, len(x))
-        order, starts = index_charges(columns, offsets)
-        parts = two_parts(np.asarray(given), dtype)
-        near = list_charges(parts, q, order, starts, columns, int(longest_run(columns, starts)))
-        short, near = to_device((short_range(split), near), dtype)
-        return Potential(smooth, short, near, table, splines, is_single(given))
 
-    return refine_until(build, probes, tol, dtype)
+def values_and_gradients(phi: Potential, points: np.ndarray) -> np.ndarray:
+    """Return ``(P, 4)`` values and gradients at float64 host points in the box, in one pass."""
+    dtype = phi.long_range.dtype
+    return np.asarray(_jets((phi, dtype.type(phi._rounding(False))), two_parts(points, dtype)))

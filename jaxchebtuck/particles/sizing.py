@@ -14,11 +14,11 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from .._base.limits import check_memory, memory_limit
-from . import mixture
-from .bsplines import Splines, covering
-from .kernels import Kernel
-from .long_range import widest_spacing
-from .split import FAR_SHARE, Split, merged, split_kernel
+from ..far.bsplines import Splines, covering
+from ..far.long_range import widest_spacing
+from ..kernels import mixture
+from ..kernels.radial import Kernel
+from ..kernels.split import FAR_SHARE, Split, merged, split_kernel
 
 _ORDERS = (4, 5, 6, 7, 8, 9, 10, 12, 14, 16)
 #: The noise that the budget predicts stays this far below the tolerance.

@@ -13,17 +13,17 @@ from .._base.checks import Domain
 from .._base.devices import map_shards, sum_shards
 from .._base.loops import map_blocks
 from .._base.points import centred, frame, is_outside, walls
+from ..far import bsplines
+from ..far.long_range import LongRange, apply_levels
 from ..function.chebtuck import assemble
-from . import bsplines
+from ..kernels.split import ShortRange
+from ..near.columns import Columns
+from ..near.direct import direct_sum
+from ..near.neighbours import index_charges, list_charges, longest_run
+from ..near.scaled_pairs import ScaledPairs, correction, correction_forces
+from ..near.tiles import Tiling
 from .charges import from_centre
-from .columns import Columns
-from .direct import direct_sum
-from .field import Potential
-from .long_range import LongRange, apply_levels
-from .neighbours import index_charges, list_charges, longest_run
-from .scaled_pairs import ScaledPairs, correction, correction_forces
-from .split import ShortRange
-from .tiles import Tiling
+from .potential import Potential
 
 _STATIC = {"static": True}
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from .._base.arrays import Array, namespace, pad_rows, round_up
 from .._base.loops import repeat
+from ..kernels.split import ShortRange
 from .columns import MOST_BINS, Columns, make_columns, search, sort_keys
 from .direct import row_sums
-from .split import ShortRange
 
 #: A step of the loop takes this many points, and this many neighbours of each.
 _POINTS, CHUNK = 1024, 64

@@ -12,8 +12,8 @@ from .._base.arrays import Array
 from .._base.polynomials import estrin, polynomial
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 from . import mixture
-from .kernels import Kernel, pair_values
 from .mixture import Mixture
+from .radial import Kernel, pair_values
 
 #: Beyond the cutoff, the mixture may err by this share of the pair error, falling off as 1 / r.
 FAR_SHARE = 0.1

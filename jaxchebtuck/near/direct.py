@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.arrays import Array, einsum
 from .._base.loops import map_blocks
-from .kernels import Kernel, pair_values
+from ..kernels.radial import Kernel, pair_values
 
 
 def with_slope(pair: Callable[[Array], Array], squares: Array) -> tuple[Array, Array]:

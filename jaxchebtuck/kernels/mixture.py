@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from .kernels import Kernel
+from .radial import Kernel
 
 _EPS = float(np.finfo(np.float64).eps)
 # How far the quadrature runs in log t on either side of 1 / r.

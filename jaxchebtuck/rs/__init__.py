@@ -4,7 +4,7 @@ It moves the charges onto the grid and cannot be differentiated in their positio
 potentials, energies and forces, ``potential`` and ``plan`` are faster and more accurate.
 """
 
-from .particles.grid_sums import from_charges, kernel_tensor, shift_and_window, split
-from .particles.rs_tensor import RSTensor
+from .grid_sums import from_charges, kernel_tensor, shift_and_window, split
+from .rs_tensor import RSTensor
 
 __all__ = ["RSTensor", "from_charges", "kernel_tensor", "shift_and_window", "split"]

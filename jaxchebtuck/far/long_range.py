@@ -21,10 +21,10 @@ from scipy.special import erfc, roots_legendre
 
 from .._base.arrays import Array, mode_products
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
+from ..kernels.mixture import Mixture
+from ..kernels.split import Split
 from ..tensor.subspace import left_singular
 from .bsplines import Splines
-from .mixture import Mixture
-from .split import Split
 
 _legendre = lru_cache(maxsize=16)(roots_legendre)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import Array, is_traced, namespace
-from .kernels import Kernel, pair_values
+from ..kernels.radial import Kernel, pair_values
 
 
 class ScaledPairs(NamedTuple):

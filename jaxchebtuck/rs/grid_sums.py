@@ -8,11 +8,11 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import Array, namespace, to_device, to_host
 from .._base.limits import check_memory
+from ..kernels.radial import Coulomb, Kernel, as_kernel
+from ..particles import charges as inputs
 from ..tensor.decompositions import reduce_rank, with_terms
 from ..tensor.formats import CP, as_cp
-from . import charges as inputs
 from .cell_averages import cell_tensor
-from .kernels import Coulomb, Kernel, as_kernel
 from .rs_tensor import RSTensor
 
 

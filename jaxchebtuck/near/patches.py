@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.arrays import Array, add_at
 from .._base.points import two_parts
+from ..kernels.split import ShortRange
 from .neighbours import Neighbours
-from .split import ShortRange
 
 
 def add_patches(

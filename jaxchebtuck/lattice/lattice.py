@@ -11,19 +11,19 @@ from .._base.checks import Domain
 from .._base.limits import check_memory
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 from ..chebyshev.series import kept_length
+from ..far.long_range import nodes_for
 from ..function.chebtuck import assemble
+from ..kernels.radial import Coulomb, Kernel, as_kernel
+from ..kernels.split import Split, merged, short_range, split_kernel
+from ..particles import charges as inputs
+from ..particles.fixed import Probes, probe_points, refine_until
+from ..particles.potential import Potential
 from ..tensor.fixed_rank import compose
 from ..tensor.formats import Tucker, sum_terms
 from ..tensor.subspace import leading_singular
 from ..tensor.to_tolerance import round_core
 from . import assembled
-from . import charges as inputs
-from .field import Potential
-from .kernels import Coulomb, Kernel, as_kernel
-from .long_range import nodes_for
-from .potential import Probes, probe_points, refine_until
 from .sites import Sites
-from .split import Split, merged, short_range, split_kernel
 from .stencil import make_stencil, stencil_size
 
 

@@ -10,10 +10,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from . import mixture
-from .direct import reference
-from .kernels import Kernel
-from .mixture import Mixture
+from ..kernels import mixture
+from ..kernels.mixture import Mixture
+from ..kernels.radial import Kernel
+from ..near.direct import reference
 from .sites import Sites
 
 _EPS = float(np.finfo(np.float64).eps)

@@ -12,10 +12,10 @@ from .._base.arrays import Array, to_device
 from .._base.limits import check_memory
 from .._base.loops import map_blocks
 from .._base.points import two_parts
-from .direct import row_sums
-from .neighbours import separations
+from ..kernels.split import ShortRange
+from ..near.direct import row_sums
+from ..near.neighbours import separations
 from .sites import Sites
-from .split import ShortRange
 
 
 @jax.tree_util.register_dataclass

@@ -16,9 +16,9 @@ from jax.sharding import Mesh
 from .._base.arrays import Array, einsum, namespace, round_up
 from .._base.devices import sum_shards
 from .._base.loops import repeat
+from ..kernels.split import ShortRange
 from .columns import Columns, make_columns, search, sort_keys
 from .direct import with_slope
-from .split import ShortRange
 
 _LAYERS = 2**16
 _PAIRS_PER_STEP = 2**16

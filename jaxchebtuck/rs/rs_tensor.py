@@ -14,8 +14,8 @@ from .._base.arrays import Array, add_at, einsum, is_traced, matmul
 from .._base.checks import Domain
 from .._base.limits import check_memory
 from .._base.loops import map_blocks
-from ..build.gridded import from_cp
 from ..chebyshev.nodes import cell_centers
+from ..construct.gridded import from_cp
 from ..tensor.formats import CP
 
 

@@ -6,10 +6,10 @@ import math
 import numpy as np
 from scipy.special import erfc, roots_legendre
 
+from ..kernels import mixture
+from ..kernels.mixture import Mixture
+from ..kernels.radial import Kernel
 from ..tensor.formats import CP
-from . import mixture
-from .kernels import Kernel
-from .mixture import Mixture
 
 
 def gaussian_averages(rates: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:

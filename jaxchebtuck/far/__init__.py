@@ -1,0 +1,1 @@
+"""The long range: the window, moments, and the map from moments to the core."""

@@ -1,0 +1,1 @@
+"""The physics: kernels, their Gaussian mixtures, and the range split."""

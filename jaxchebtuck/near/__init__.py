@@ -1,0 +1,1 @@
+"""The short range: tiles, lists of neighbours, direct sums and scaled pairs."""
