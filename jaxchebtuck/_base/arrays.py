@@ -5,14 +5,18 @@ Every JAX contraction of the package goes through here, so that each asks for
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-#: A NumPy array, a JAX array or a tracer.
-Array = Any
+#: An array on the host or on a device. A tracer counts as a ``jax.Array``.
+Array: TypeAlias = jax.Array | np.ndarray
+#: What public calls take for an array: one of those, a number, or nested sequences of them.
+ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence["ArrayLike"]
+#: For helpers that return the kind of array that they were given.
+SameArray = TypeVar("SameArray", bound=Array)
 
 HIGHEST = jax.lax.Precision.HIGHEST
 
@@ -37,7 +41,7 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
 
 
-def to_device(tree: Any, dtype: Any) -> Any:
+def to_device(tree: Any, dtype: jax.typing.DTypeLike) -> Any:
     """Make every leaf a JAX array, the floating ones of ``dtype``."""
 
     def move(leaf: Array) -> Array:
@@ -50,6 +54,10 @@ def to_device(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(move, tree)
 
 
+@overload
+def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray: ...
+@overload
+def matmul(left: Array, right: Array) -> jax.Array: ...
 def matmul(left: Array, right: Array) -> Array:
     """Multiply matrices at full precision."""
     if namespace(left, right) is np:
@@ -57,6 +65,10 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=HIGHEST)
 
 
+@overload
+def einsum(subscripts: str, *operands: np.ndarray) -> np.ndarray: ...
+@overload
+def einsum(subscripts: str, *operands: Array) -> jax.Array: ...
 def einsum(subscripts: str, *operands: Array) -> Array:
     """Contract at full precision."""
     if namespace(operands) is np:
@@ -64,11 +76,15 @@ def einsum(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=HIGHEST)
 
 
-def unfold(tensor: Array, axis: int) -> Array:
+def unfold(tensor: SameArray, axis: int) -> SameArray:
     """Return the matrix whose columns are the fibres along ``axis``."""
     return namespace(tensor).moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
 
 
+@overload
+def mode_product(tensor: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray: ...
+@overload
+def mode_product(tensor: Array, matrix: Array, axis: int) -> jax.Array: ...
 def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
     """Apply ``matrix`` to every fibre along ``axis``."""
     xp = namespace(tensor, matrix)
@@ -78,6 +94,10 @@ def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
     return xp.moveaxis(xp.tensordot(matrix, tensor, (1, axis), **options), 0, axis)
 
 
+@overload
+def mode_products(tensor: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray: ...
+@overload
+def mode_products(tensor: Array, matrices: Sequence[Array]) -> jax.Array: ...
 def mode_products(tensor: Array, matrices: Sequence[Array]) -> Array:
     """Apply one matrix along each axis."""
     shape = tuple(matrix.shape[0] for matrix in matrices)
@@ -95,7 +115,7 @@ def mode_products(tensor: Array, matrices: Sequence[Array]) -> Array:
     return tensor.reshape(shape)
 
 
-def row_products(matrices: Sequence[Array]) -> Array:
+def row_products(matrices: Sequence[SameArray]) -> SameArray:
     """Return the row-wise Kronecker product: ``(P, a), (P, b), ...`` to ``(P, a * b * ...)``."""
     product = matrices[-1]
     for matrix in reversed(matrices[:-1]):
@@ -103,7 +123,7 @@ def row_products(matrices: Sequence[Array]) -> Array:
     return product
 
 
-def magnitude(array: Array, axis: int | None = None) -> Array:
+def magnitude(array: SameArray, axis: int | None = None) -> SameArray:
     """Return the largest absolute entry, or 1 where all are zero, as a constant to scale by."""
     xp = namespace(array)
     peak = xp.max(xp.abs(array if xp is np else jax.lax.stop_gradient(array)), axis, initial=0)
@@ -113,7 +133,7 @@ def magnitude(array: Array, axis: int | None = None) -> Array:
     return xp.where(peak > 0, peak, 1).astype(array.dtype)
 
 
-def norm(array: Array, axis: int | None = None) -> Array:
+def norm(array: SameArray, axis: int | None = None) -> SameArray:
     """Return the 2-norm, free of overflow and with a finite derivative at zero."""
     xp = namespace(array)
     scale = magnitude(array, axis)
@@ -122,13 +142,13 @@ def norm(array: Array, axis: int | None = None) -> Array:
     return xp.where(square == 0, 0, scale * xp.sqrt(xp.where(square == 0, 1, square)))
 
 
-def add_at(array: Array, block: Array, corner: Sequence[Array]) -> Array:
+def add_at(array: jax.Array, block: jax.Array, corner: Sequence[Array]) -> jax.Array:
     """Add a block to a JAX array, at a corner from which it fits."""
     old = jax.lax.dynamic_slice(array, corner, block.shape, allow_negative_indices=False)
     return jax.lax.dynamic_update_slice(array, old + block, corner, allow_negative_indices=False)
 
 
-def pad_rows(matrix: Array, rows: int) -> Array:
+def pad_rows(matrix: SameArray, rows: int) -> SameArray:
     """Append zeros along the first axis, up to ``rows``."""
     widths = [(0, rows - len(matrix))] + [(0, 0)] * (matrix.ndim - 1)
     return namespace(matrix).pad(matrix, widths)
