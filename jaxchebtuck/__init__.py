@@ -4,10 +4,10 @@ from . import plot, rs, tensor, units
 from ._base.checks import ConvergenceWarning
 from ._base.limits import MemoryLimitError, set_memory_limit
 from .chebyshev.nodes import cell_centers, chebyshev_nodes
-from .construct.fit import fit
 from .construct.function import from_function
-from .construct.gridded import from_cp, from_grid, from_tucker
+from .construct.grids.gridded import from_cp, from_grid, from_tucker
 from .construct.report import Report
+from .construct.scattered.fit import fit
 from .construct.values import from_values
 from .function.chebtuck import ChebTuck
 from .function.table import Table

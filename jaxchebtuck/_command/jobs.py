@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..construct.gridded import from_grid
+from ..construct.grids.gridded import from_grid
 from ..function.chebtuck import ChebTuck
 from ..kernels.radial import Kernel
 from ..lattice.lattice import Lattice

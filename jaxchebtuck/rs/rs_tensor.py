@@ -15,7 +15,7 @@ from .._base.checks import Domain
 from .._base.limits import check_memory
 from .._base.loops import map_blocks
 from ..chebyshev.nodes import cell_centers
-from ..construct.gridded import from_cp
+from ..construct.grids.gridded import from_cp
 from ..tensor.formats import CP
 
 

@@ -8,17 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base import checks
-from .._base.arrays import Array, matmul, mode_product, mode_products, to_host, under_trace
-from .._base.limits import check_memory
-from ..chebyshev.splines import GridAxis, Resampler
-from ..function.chebtuck import ChebTuck, assemble
-from ..tensor import truncation as rules
-from ..tensor.decompositions import as_dense, with_terms
-from ..tensor.formats import CP, Tucker, as_cp, as_tucker
+from ..._base import checks
+from ..._base.arrays import Array, matmul, mode_product, mode_products, to_host, under_trace
+from ..._base.limits import check_memory
+from ...chebyshev.splines import GridAxis, Resampler
+from ...function.chebtuck import ChebTuck, assemble
+from ...tensor import truncation as rules
+from ...tensor.decompositions import as_dense, with_terms
+from ...tensor.formats import CP, Tucker, as_cp, as_tucker
+from ..report import Report, finish
 from . import bounds
 from .grid_fit import Survey, as_grid, grid_error
-from .report import Report, finish
 
 # Where no tolerance bears on the nodes, a relative misfit above this earns a warning.
 _NOTABLE = 1e-4

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._base.arrays import (
+from ..._base.arrays import (
     Array,
     matmul,
     mode_product,
@@ -19,10 +19,10 @@ from .._base.arrays import (
     row_products,
     unfold,
 )
-from .._base.loops import add_blocks
-from ..tensor import fixed_rank
-from ..tensor.formats import Tucker
-from ..tensor.subspace import left_singular
+from ..._base.loops import add_blocks
+from ...tensor import fixed_rank
+from ...tensor.formats import Tucker
+from ...tensor.subspace import left_singular
 
 
 class Samples(NamedTuple):

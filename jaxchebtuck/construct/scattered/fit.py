@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base import checks
-from .._base.arrays import (
+from ..._base import checks
+from ..._base.arrays import (
     Array,
     is_traced,
     magnitude,
@@ -20,17 +20,17 @@ from .._base.arrays import (
     to_host,
     under_trace,
 )
-from .._base.checks import Domain
-from .._base.limits import check_memory
-from .._base.points import frame, is_outside, is_single, to_unit, walls
-from ..chebyshev.series import basis, derivative
-from ..function.calculus import half_lengths
-from ..function.chebtuck import ChebTuck, assemble
-from ..tensor.formats import Tucker
-from ..tensor.truncation import PASS_SIZES, default_tol
+from ..._base.checks import Domain
+from ..._base.limits import check_memory
+from ..._base.points import frame, is_outside, is_single, to_unit, walls
+from ...chebyshev.series import basis, derivative
+from ...function.calculus import half_lengths
+from ...function.chebtuck import ChebTuck, assemble
+from ...tensor.formats import Tucker
+from ...tensor.truncation import PASS_SIZES, default_tol
+from ..report import Report, finish
 from . import least_squares
 from .least_squares import Samples, residual
-from .report import Report, finish
 
 
 def _checked(points: Any, values: Any, gradients: Any, box: Domain) -> list[Array]:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base import checks
-from .._base.arrays import Array, mode_products, namespace, to_host
-from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
-from ..chebyshev.series import values_at
-from ..chebyshev.splines import DEGREES, GridAxis
-from ..tensor.fibres import fibres, probe_indices
-from ..tensor.formats import CP, Tucker
+from ..._base import checks
+from ..._base.arrays import Array, mode_products, namespace, to_host
+from ...chebyshev.nodes import chebyshev_nodes, to_coefficients
+from ...chebyshev.series import values_at
+from ...chebyshev.splines import DEGREES, GridAxis
+from ...tensor.fibres import fibres, probe_indices
+from ...tensor.formats import CP, Tucker
 
 _LADDER = sorted({1, 2, 3, *(k * 2**p + 1 for k in (2, 3) for p in range(1, 14))})
 

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.arrays import Array, is_traced, magnitude, matmul, namespace, norm, to_host
-from ..chebyshev.series import values_at
-from ..chebyshev.splines import GridAxis
-from ..tensor import to_tolerance
-from ..tensor.fixed_rank import unit_columns
-from ..tensor.formats import CP, Tucker
-from ..tensor.subspace import left_singular
+from ..._base.arrays import Array, is_traced, magnitude, matmul, namespace, norm, to_host
+from ...chebyshev.series import values_at
+from ...chebyshev.splines import GridAxis
+from ...tensor import to_tolerance
+from ...tensor.fixed_rank import unit_columns
+from ...tensor.formats import CP, Tucker
+from ...tensor.subspace import left_singular
 from .grid_fit import unit_rows
 
 

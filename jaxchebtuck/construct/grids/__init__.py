@@ -1,0 +1,1 @@
+"""Data on product grids, in full, CP or Tucker format."""

@@ -1,0 +1,1 @@
+"""Least-squares fits to scattered samples."""
