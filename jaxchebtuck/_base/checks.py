@@ -1,5 +1,7 @@
 """Checks of arguments, with messages that name the argument, the finding and the remedy."""
 
+import inspect
+import itertools
 import math
 import operator
 import os
@@ -33,9 +35,35 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def _unit_of(value: object) -> str | None:
+    """Return the unit of a quantity (OpenMM, pint, astropy, unyt), or of one in nested lists."""
+    level = [value]
+    for _ in range(8):
+        samples = dict(zip(map(type, level), level, strict=True))
+        for kind, sample in samples.items():
+            if kind in (float, int, list, tuple, np.ndarray):
+                continue
+            for attribute in ("unit", "units"):
+                # A static look-up passes over a data frame's column or a label of that name.
+                if inspect.getattr_static(sample, attribute, None) is not None:
+                    unit = str(getattr(sample, attribute, None))
+                    if unit not in ("", "None", "dimensionless"):
+                        return unit
+        if not any(issubclass(kind, list | tuple) for kind in samples):
+            break
+        level = [*itertools.chain.from_iterable(x for x in level if isinstance(x, list | tuple))]
+    return None
+
+
 def real_array(value: Any, name: str) -> Array:
     """Return ``value`` as an array of real numbers, on the host unless it is a JAX array."""
     if not isinstance(value, jax.Array):
+        if unit := _unit_of(value):
+            raise ValueError(
+                f"{name} carries the unit {unit}, which would be lost; pass plain numbers (for "
+                "charges, in Å and e), as from value_in_unit(...) in OpenMM, m_as(...) in pint, "
+                "or to_value(...) in astropy and unyt."
+            )
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries; fill or remove them first.")
         try:
