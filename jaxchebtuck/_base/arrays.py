@@ -4,6 +4,7 @@ Every JAX contraction of the package goes through here, so that each asks for
 ``precision=HIGHEST``; without it GPUs and TPUs multiply with three digits.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar, overload
 
@@ -54,8 +55,10 @@ def to_device(tree: Any, dtype: jax.typing.DTypeLike) -> Any:
     return jax.tree.map(move, tree)
 
 
+# Each of these gives a NumPy array only if all operands are such. A type cannot say "not all", so
+# the overloads overlap.
 @overload
-def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray: ...
+def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray: ...  # type: ignore[overload-overlap]
 @overload
 def matmul(left: Array, right: Array) -> jax.Array: ...
 def matmul(left: Array, right: Array) -> Array:
@@ -66,7 +69,7 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 @overload
-def einsum(subscripts: str, *operands: np.ndarray) -> np.ndarray: ...
+def einsum(subscripts: str, *operands: np.ndarray) -> np.ndarray: ...  # type: ignore[overload-overlap]
 @overload
 def einsum(subscripts: str, *operands: Array) -> jax.Array: ...
 def einsum(subscripts: str, *operands: Array) -> Array:
@@ -82,7 +85,7 @@ def unfold(tensor: SameArray, axis: int) -> SameArray:
 
 
 @overload
-def mode_product(tensor: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray: ...
+def mode_product(tensor: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray: ...  # type: ignore[overload-overlap]
 @overload
 def mode_product(tensor: Array, matrix: Array, axis: int) -> jax.Array: ...
 def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
@@ -95,12 +98,13 @@ def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
 
 
 @overload
-def mode_products(tensor: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray: ...
+def mode_products(tensor: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray: ...  # type: ignore[overload-overlap]
 @overload
 def mode_products(tensor: Array, matrices: Sequence[Array]) -> jax.Array: ...
 def mode_products(tensor: Array, matrices: Sequence[Array]) -> Array:
-    """Apply one matrix along each axis."""
-    shape = tuple(matrix.shape[0] for matrix in matrices)
+    """Apply one matrix along each of the first axes. Any further axes stay as they are."""
+    further = tensor.shape[len(matrices) :]
+    shape = tuple(matrix.shape[0] for matrix in matrices) + further
     if 0 in shape:
         return namespace(tensor, matrices).zeros(shape, tensor.dtype)
     growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
@@ -109,6 +113,11 @@ def mode_products(tensor: Array, matrices: Sequence[Array]) -> Array:
         for axis in np.argsort(growth):
             tensor = mode_product(tensor, matrices[axis], int(axis))
         return tensor
+    if further:
+        # Each product takes the first axis and puts its image last, so the further ones lead.
+        for matrix in matrices:
+            tensor = einsum("bc,ab->ca", tensor.reshape(matrix.shape[1], -1), matrix)
+        return tensor.reshape(math.prod(further), -1).T.reshape(shape)
     # Each product takes the last axis and puts its image first, so no transpose is needed.
     for matrix in reversed(matrices):
         tensor = einsum("ab,cb->ac", matrix, tensor.reshape(-1, matrix.shape[1]))
@@ -117,9 +126,10 @@ def mode_products(tensor: Array, matrices: Sequence[Array]) -> Array:
 
 def row_products(matrices: Sequence[SameArray]) -> SameArray:
     """Return the row-wise Kronecker product: ``(P, a), (P, b), ...`` to ``(P, a * b * ...)``."""
-    product = matrices[-1]
+    xp, product = namespace(matrices), matrices[-1]
     for matrix in reversed(matrices[:-1]):
-        product = (matrix[:, :, None] * product[:, None, :]).reshape(len(matrix), -1)
+        width = matrix.shape[1] * product.shape[1]
+        product = xp.reshape(matrix[:, :, None] * product[:, None, :], (len(matrix), width))
     return product
 
 

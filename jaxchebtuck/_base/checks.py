@@ -7,8 +7,8 @@ import operator
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,9 @@ from .arrays import Array, is_traced, under_trace
 
 #: One ``(low, high)`` pair per axis.
 Domain = tuple[tuple[float, float], ...]
+
+#: What public calls take for ``nodes`` or ``rank``: one integer, or one per axis.
+Sizes: TypeAlias = int | np.integer | Sequence[int] | Array
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 X64_ADVICE = 'use float64 input after jax.config.update("jax_enable_x64", True)'

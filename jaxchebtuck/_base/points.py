@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .arrays import Array, is_traced, to_device
+from .arrays import Array, is_traced, namespace, to_device
 from .checks import Domain, real_array
 from .devices import map_shards
 from .limits import check_memory
@@ -72,7 +72,7 @@ def walls(domain: Domain, dtype: np.dtype, single: bool) -> np.ndarray:
 def is_outside(points: Array, limits: Array) -> Array:
     """Flag the ``(P, d)`` points beyond ``walls``. NaN is not flagged: it spreads by itself."""
     points = points[:, : limits.shape[1]]
-    return ((points < limits[:1]) | (points > limits[1:])).any(1)
+    return namespace(points, limits).any((points < limits[:1]) | (points > limits[1:]), 1)
 
 
 def is_inside(point: Array, domain: Domain) -> bool:

@@ -1,13 +1,20 @@
 """Chebyshev nodes, and the transform between values at them and coefficients."""
 
 from functools import lru_cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
-from .._base.arrays import Array, mode_product, mode_products, namespace, pad_rows
+from .._base.arrays import (
+    Array,
+    ArrayLike,
+    SameArray,
+    mode_product,
+    mode_products,
+    namespace,
+    pad_rows,
+)
 from .._base.checks import as_domain, integer
 
 # Up to here a matrix product beats the FFT; beyond, an m x m matrix would be a burden.
@@ -27,7 +34,7 @@ def unit_nodes(index: np.ndarray, count: int) -> np.ndarray:
     return np.sin(np.pi / 2 * ((2 * index - (count - 1)) / max(count - 1, 1)))
 
 
-def chebyshev_nodes(m: int, interval: Any = (-1.0, 1.0)) -> np.ndarray:
+def chebyshev_nodes(m: int, interval: ArrayLike = (-1.0, 1.0)) -> np.ndarray:
     """Return the ``m`` Chebyshev nodes of the second kind on ``interval``, ascending.
 
     The result is a float64 NumPy array, so it is a constant under ``jit``.
@@ -36,18 +43,19 @@ def chebyshev_nodes(m: int, interval: Any = (-1.0, 1.0)) -> np.ndarray:
     return place(unit_nodes(np.arange(count), count), as_domain(interval, 1, "interval")[0])
 
 
-def cell_centers(n: int, interval: Any = (-1.0, 1.0)) -> np.ndarray:
+def cell_centers(n: int, interval: ArrayLike = (-1.0, 1.0)) -> np.ndarray:
     """Return the centres of ``n`` equal cells on ``interval``: the paper's grid, in NumPy."""
     count = integer(n, "n")
     unit = (2 * np.arange(count) + 1 - count) / count
     return place(unit, as_domain(interval, 1, "interval")[0])
 
 
-def _cosine_sums(array: Array) -> Array:
+def _cosine_sums(array: SameArray) -> SameArray:
     """Return the DCT of type I along the first axis."""
-    if namespace(array) is np:
+    xp = namespace(array)
+    if xp is np:
         return scipy.fft.dct(array, 1, axis=0)
-    return jnp.fft.rfft(jnp.concatenate([array, array[-2:0:-1]]), axis=0).real
+    return xp.fft.rfft(xp.concatenate([array, array[-2:0:-1]]), axis=0).real
 
 
 def _end_weights(like: Array, end: float, inner: float) -> np.ndarray:
@@ -56,24 +64,24 @@ def _end_weights(like: Array, end: float, inner: float) -> np.ndarray:
     return weights.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-def to_coefficients(values: Array, axis: int = 0) -> Array:
+def to_coefficients(values: SameArray, axis: int = 0) -> SameArray:
     """Turn values at ascending nodes into Chebyshev coefficients, along one axis."""
     xp, count = namespace(values), values.shape[axis]
     if count == 1:
         return values
     if xp is jnp and count <= LARGEST_MATRIX:
-        return mode_product(values, transform_matrix(count, values.dtype), axis)
+        return xp.asarray(mode_product(values, transform_matrix(count, values.dtype), axis))
     values = xp.moveaxis(values, axis, 0)[::-1]
     weights = _end_weights(values, 0.5 / (count - 1), 1 / (count - 1))
     return xp.moveaxis(_cosine_sums(values) * weights, 0, axis)
 
 
-def to_values(coefficients: Array, count: int) -> Array:
+def to_values(coefficients: SameArray, count: int) -> SameArray:
     """Return the values at ``count`` ascending nodes of series that run down the first axis."""
     if count == 1:
         return coefficients
     padded = pad_rows(coefficients, count)
-    return _cosine_sums(padded * _end_weights(padded, 1.0, 0.5))[::-1]
+    return namespace(padded).flip(_cosine_sums(padded * _end_weights(padded, 1.0, 0.5)), 0)
 
 
 @lru_cache(maxsize=32)
@@ -82,10 +90,11 @@ def transform_matrix(count: int, dtype: np.dtype) -> np.ndarray:
     return to_coefficients(np.eye(count)).astype(dtype)
 
 
-def coefficient_tensor(values: Array) -> Array:
-    """Turn values on a product grid of nodes into coefficients along every axis."""
-    if namespace(values) is jnp and max(values.shape) <= LARGEST_MATRIX:
-        return mode_products(values, [transform_matrix(m, values.dtype) for m in values.shape])
-    for axis in range(values.ndim):
+def coefficient_tensor(values: SameArray, ndim: int | None = None) -> SameArray:
+    """Turn values on a product grid of nodes into coefficients along the first axes, or all."""
+    xp, nodes = namespace(values), values.shape[:ndim]
+    if xp is jnp and max(nodes) <= LARGEST_MATRIX:
+        return xp.asarray(mode_products(values, [transform_matrix(m, values.dtype) for m in nodes]))
+    for axis in range(len(nodes)):
         values = to_coefficients(values, axis)
     return values

@@ -1,15 +1,20 @@
 """Chebyshev series on [-1, 1], held as columns of coefficients."""
 
 from functools import lru_cache
+from typing import overload
 
 import jax
 import numpy as np
 
-from .._base.arrays import Array, einsum, namespace, pad_rows, round_up
+from .._base.arrays import Array, SameArray, einsum, namespace, pad_rows, round_up
 from .._base.loops import map_blocks
 from .nodes import to_values
 
 
+@overload
+def basis(unit: np.ndarray, count: int) -> np.ndarray: ...  # type: ignore[overload-overlap]
+@overload
+def basis(unit: Array, count: int) -> jax.Array: ...
 def basis(unit: Array, count: int) -> Array:
     """Return T_0 to T_(count - 1) on a new first axis.
 
@@ -24,6 +29,10 @@ def basis(unit: Array, count: int) -> Array:
     return jax.lax.scan(step, (1 + 0 * unit, unit), length=count)[1]
 
 
+@overload
+def values_at(coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray: ...  # type: ignore[overload-overlap]
+@overload
+def values_at(coefficients: Array, unit: Array) -> jax.Array: ...
 def values_at(coefficients: Array, unit: Array) -> Array:
     """Evaluate ``(m, r)`` series at ``(P,)`` points, giving ``(P, r)``, a block at a time."""
 
@@ -36,7 +45,7 @@ def values_at(coefficients: Array, unit: Array) -> Array:
     return map_blocks(block, jax.numpy.asarray(unit), size)
 
 
-def derivative(coefficients: Array) -> Array:
+def derivative(coefficients: SameArray) -> SameArray:
     """Differentiate ``(m, r)`` series. The shape stays, so the last row is zero."""
     xp, (count, width) = namespace(coefficients), coefficients.shape
     degrees = np.arange(count, dtype=coefficients.dtype)[:, None]

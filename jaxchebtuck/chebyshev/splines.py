@@ -1,8 +1,9 @@
 """Splines through grid data, as a linear map from that data to Chebyshev coefficients."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import jax
@@ -36,7 +37,8 @@ class Resampler(NamedTuple):
         rows = xp.moveaxis(data, axis, 0)
         weights = weights.reshape(weights.shape + (1,) * (data.ndim - 1))
         if xp is np:
-            values = sum(w * rows[index] for w, index in zip(weights, self.columns, strict=True))
+            bands = (w * rows[index] for w, index in zip(weights, self.columns, strict=True))
+            values = reduce(operator.add, bands)
         else:
             start = jnp.zeros(weights.shape[1:2] + rows.shape[1:], data.dtype)
             values = jax.lax.scan(
