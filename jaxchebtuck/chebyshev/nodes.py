@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -16,6 +17,8 @@ from .._base.arrays import (
     pad_rows,
 )
 from .._base.checks import as_domain, integer
+from .._base.loops import map_blocks
+from .._base.tuning import tuning
 
 # Up to here a matrix product beats the FFT; beyond, an m x m matrix would be a burden.
 LARGEST_MATRIX = 400
@@ -55,7 +58,28 @@ def _cosine_sums(array: SameArray) -> SameArray:
     xp = namespace(array)
     if xp is np:
         return scipy.fft.dct(array, 1, axis=0)
-    return xp.fft.rfft(xp.concatenate([array, array[-2:0:-1]]), axis=0).real
+    if array.dtype != np.float64:
+        return xp.asarray(_by_fft(array))
+    if not tuning().fft:
+        return xp.asarray(_by_products(array))
+    # Code that is exported from another platform must suit a TPU too.
+    return jax.lax.platform_dependent(array, tpu=_by_products, default=_by_fft)
+
+
+def _by_fft(array: Array) -> jax.Array:
+    return jnp.fft.rfft(jnp.concatenate([array, array[-2:0:-1]]), axis=0).real
+
+
+def _by_products(array: Array) -> jax.Array:
+    """Do the same with no FFT, forming the matrix of cosines a block of rows at a time."""
+    count, period = len(array), 2 * (len(array) - 1)
+    cosines = jnp.asarray(unit_nodes(np.abs(np.arange(period) - (count - 1)), count), array.dtype)
+    terms, degrees = array * _end_weights(array, 1.0, 2.0), jnp.arange(count)
+
+    def block(rows: jax.Array) -> jax.Array:
+        return mode_product(terms, cosines[rows[:, None] * degrees[None] % period], 0)
+
+    return map_blocks(block, degrees, max(8, 2**23 // count))
 
 
 def _end_weights(like: Array, end: float, inner: float) -> np.ndarray:
@@ -80,8 +104,12 @@ def to_values(coefficients: SameArray, count: int) -> SameArray:
     """Return the values at ``count`` ascending nodes of series that run down the first axis."""
     if count == 1:
         return coefficients
+    xp, dtype = namespace(coefficients), coefficients.dtype
+    if xp is jnp and count <= LARGEST_MATRIX:
+        matrix = to_values(np.eye(len(coefficients)), count).astype(dtype)
+        return xp.asarray(mode_product(coefficients, matrix, 0))
     padded = pad_rows(coefficients, count)
-    return namespace(padded).flip(_cosine_sums(padded * _end_weights(padded, 1.0, 0.5)), 0)
+    return xp.flip(_cosine_sums(padded * _end_weights(padded, 1.0, 0.5)), 0)
 
 
 @lru_cache(maxsize=32)

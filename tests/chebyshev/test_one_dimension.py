@@ -1,3 +1,5 @@
+import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -58,3 +60,20 @@ def test_resampling_is_scipys_spline_at_the_nodes(samples, count, rng):
     for kind in (np.asarray, jnp.asarray):
         coefficients = GridAxis(x, span, 3).resampler(count)(kind(data))
         assert largest(nodes.to_values(coefficients, count), truth) < 1e-10
+
+
+def test_a_tpu_gets_the_same_transform_with_no_float64_fft(monkeypatch, rng):
+    coefficients = rng.normal(size=(3000, 2))
+
+    def there_and_back(coefficients):
+        values = nodes.to_values(coefficients, 3001)
+        return values, nodes.to_coefficients(values)[:-1]
+
+    exported = jax.export.export(jax.jit(there_and_back), platforms=["tpu"])(coefficients)
+    assert "stablehlo.fft" not in exported.mlir_module()
+    monkeypatch.setenv("JAXCHEBTUCK_TUNE", "tpu")
+    program = jax.jit(lambda coefficients: there_and_back(coefficients))
+    assert "stablehlo.fft" not in program.lower(coefficients).as_text()
+    values, back = program(coefficients)
+    assert largest(values, nodes.to_values(coefficients, 3001)) < 1e-11
+    assert largest(back, coefficients) < 1e-12
