@@ -6,9 +6,11 @@ from typing import Any
 import jax
 
 from .._base.arrays import Array, is_traced
+from .._base.pytrees import serializable
 from ..function.chebtuck import ChebTuck
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Report:

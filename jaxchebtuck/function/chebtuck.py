@@ -13,6 +13,7 @@ from .._base import checks
 from .._base.arrays import Array, is_traced, mode_products, to_device
 from .._base.checks import Domain
 from .._base.points import as_axes, as_points, check_grid_memory, evaluate, frame, is_inside
+from .._base.pytrees import serializable
 from ..tensor import truncation
 from ..tensor.formats import Tucker, as_tucker
 from . import algebra, calculus, evaluation, extrema
@@ -291,3 +292,4 @@ jax.tree_util.register_pytree_with_keys(
     lambda domain, leaves: assemble(domain, tuple(leaves)),
     lambda f: ((f.core, f.factors), f.domain),
 )
+serializable(ChebTuck)

@@ -15,6 +15,7 @@ from .._base.arrays import Array
 from .._base.checks import Domain
 from .._base.loops import Pointwise
 from .._base.points import as_points, evaluate, frame, to_unit
+from .._base.pytrees import serializable
 
 #: Exponents of the monomials in lexical order. With each, the set holds all that divide it.
 Exponents = tuple[tuple[int, ...], ...]
@@ -22,6 +23,7 @@ Exponents = tuple[tuple[int, ...], ...]
 _STATIC = {"static": True}
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Table:

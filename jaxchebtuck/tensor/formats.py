@@ -10,8 +10,10 @@ from .._base.arrays import Array, einsum, mode_products, namespace, row_products
 from .._base.checks import check_finite, float_dtype, real_array
 from .._base.limits import check_memory
 from .._base.loops import add_blocks
+from .._base.pytrees import serializable
 
 
+@serializable
 class CP(NamedTuple):
     """A sum of R outer products: ``weights`` is ``(R,)``, and each factor ``(n, R)``."""
 
@@ -46,6 +48,7 @@ class CP(NamedTuple):
             return f"CP{tuple(self)!r}"
 
 
+@serializable
 class Tucker(NamedTuple):
     """A ``core`` with one ``(n, r)`` factor applied along each axis."""
 
