@@ -1,6 +1,7 @@
 """Loops that keep memory bounded under ``jit``, ``vmap`` and both modes of differentiation."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .arrays import Array, pad_rows, round_up
+from .sharding import automatic, automatic_shares, in_shard_map, vary_like
 
 
 def _block_shape(count: int, size: int) -> tuple[int, int]:
@@ -17,36 +19,59 @@ def _block_shape(count: int, size: int) -> tuple[int, int]:
     return blocks, min(size, round_up(count / blocks, 8))
 
 
+def _cut(leaf: Array, shares: int, blocks: int, size: int, repeat_last: bool) -> jax.Array:
+    """Return ``(blocks, shares * size, ...)``. Each block takes from every device's share."""
+    rest = leaf.shape[1:]
+    parts = jnp.reshape(leaf, (shares, len(leaf) // shares, *rest))
+    last = parts[:, -1:] if repeat_last else jnp.zeros_like(parts[:, -1:])
+    filler = jnp.broadcast_to(last, (shares, blocks * size - parts.shape[1], *rest))
+    parts = jnp.concatenate([parts, filler], 1).reshape(shares, blocks, size, *rest)
+    return parts.swapaxes(0, 1).reshape(blocks, shares * size, *rest)
+
+
+def _join(leaf: jax.Array, shares: int, count: int) -> jax.Array:
+    """Undo ``_cut``."""
+    blocks, size, rest = len(leaf), leaf.shape[1] // shares, leaf.shape[2:]
+    parts = leaf.reshape(blocks, shares, size, *rest).swapaxes(0, 1)
+    return parts.reshape(shares, blocks * size, *rest)[:, : count // shares].reshape(count, *rest)
+
+
 def map_blocks(fn: Callable[[Any], Any], rows: Any, size: int) -> Any:
-    """Apply ``fn`` to at most ``size`` rows at a time, and join the results."""
+    """Apply ``fn`` to at most ``size`` rows a device at a time, and join the results."""
+    return automatic(partial(_map_blocks, fn, size), rows)
+
+
+def _map_blocks(fn: Callable[[Any], Any], size: int, rows: Any) -> Any:
     count = len(jax.tree.leaves(rows)[0])
     if count == 0:
         shapes = jax.eval_shape(fn, jax.tree.map(lambda leaf: pad_rows(leaf, 1), rows))
         return jax.tree.map(lambda out: jnp.zeros((0, *out.shape[1:]), out.dtype), shapes)
     if count <= size:
         return fn(rows)
-    blocks, size = _block_shape(count, size)
-
-    def cut(leaf: Array) -> Array:
-        # Copies of a real row are valid input for any fn; zeros might not be.
-        filler = jnp.broadcast_to(leaf[-1:], (blocks * size - count, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, filler]).reshape(blocks, size, *leaf.shape[1:])
-
-    results = jax.lax.map(jax.checkpoint(fn, prevent_cse=False), jax.tree.map(cut, rows))
-    return jax.tree.map(lambda out: out.reshape(blocks * size, *out.shape[2:])[:count], results)
+    shares = math.gcd(count, automatic_shares(rows))
+    shape = _block_shape(count // shares, size)
+    # Copies of a real row are valid input for any fn; zeros might not be.
+    blocks = jax.tree.map(lambda leaf: _cut(leaf, shares, *shape, repeat_last=True), rows)
+    results = jax.lax.map(jax.checkpoint(fn, prevent_cse=False), blocks)
+    return jax.tree.map(lambda out: _join(out, shares, count), results)
 
 
 def add_blocks(add: Callable[[Any, Any], Any], total: Any, rows: Any, size: int) -> Any:
     """Run ``total = add(total, block)`` over blocks of rows. Rows of zeros must add nothing."""
-    count = len(jax.tree.leaves(rows)[0])
+    return automatic(partial(_add_blocks, add, size), total, rows)
+
+
+def _add_blocks(add: Callable[[Any, Any], Any], size: int, total: Any, rows: Any) -> Any:
+    count, total = len(jax.tree.leaves(rows)[0]), vary_like(total, rows)
     if count <= size:
         return add(total, rows) if count else total
-    blocks, size = _block_shape(count, size)
-    rows = jax.tree.map(
-        lambda leaf: pad_rows(leaf, blocks * size).reshape(blocks, size, *leaf.shape[1:]), rows
-    )
+    shares = math.gcd(count, automatic_shares(rows))
+    shape = _block_shape(count // shares, size)
+    blocks = jax.tree.map(lambda leaf: _cut(leaf, shares, *shape, repeat_last=False), rows)
     step = jax.checkpoint(add, prevent_cse=False)
-    return jax.lax.scan(lambda total, block: (step(total, block), None), total, rows)[0]
+    if in_shard_map():  # what add closes over may vary too, and only a trial shows that
+        total = vary_like(total, add(total, jax.tree.map(lambda leaf: leaf[0], blocks)))
+    return jax.lax.scan(lambda total, block: (step(total, block), None), total, blocks)[0]
 
 
 def _jvp_of_moving(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:

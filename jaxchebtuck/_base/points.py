@@ -14,11 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .arrays import Array, is_traced, namespace, to_device
+from .arrays import Array, ArrayLike, is_traced, namespace, round_up, to_device, under_trace
 from .checks import Domain, real_array
 from .devices import map_shards
 from .limits import check_memory
 from .loops import Pointwise, pointwise
+from .sharding import automatic, vary_like
+from .tuning import tuning
+
+# Beyond this many points, padding would cost a repeated call more than it could save.
+_MOST_PADDED = 2**15
 
 
 def is_single(array: Array) -> bool:
@@ -82,7 +87,7 @@ def is_inside(point: Array, domain: Domain) -> bool:
     return bool(np.isfinite(host).all() and not is_outside(host, limits)[0])
 
 
-def as_points(points: Any, ndim: int) -> Array:
+def as_points(points: ArrayLike, ndim: int) -> Array:
     """Return an array of shape ``(..., ndim)``."""
     array = real_array(points, "points")
     if array.shape == (0,):
@@ -97,7 +102,7 @@ def as_points(points: Any, ndim: int) -> Array:
     return array
 
 
-def as_axes(axes: Sequence[Any], ndim: int) -> list[Array]:
+def as_axes(axes: Sequence[ArrayLike], ndim: int) -> list[Array]:
     """Return one coordinate vector per axis. A number counts as a vector of one."""
     if len(axes) != ndim:
         raise ValueError(
@@ -129,17 +134,57 @@ def evaluate(
     points: Array,
     domain: Domain,
     dtype: np.dtype,
-    fill: Any,
+    fill: ArrayLike,
     *,
     gradient: bool = False,
     mesh: Mesh | None = None,
-) -> Array:
+) -> jax.Array:
     """Return ``fn`` or its gradient at points from ``as_points``, and ``fill`` outside the box."""
     fill = real_array(fill, "fill")
     if fill.ndim:
         raise ValueError(f"fill must be one number, but has shape {fill.shape}.")
     limits = walls(domain, dtype, is_single(points))
-    return _evaluate(fn, gradient, mesh, data, two_parts(points, dtype), limits, fill.astype(dtype))
+    run = partial(_evaluate, fn, gradient, mesh, data, limits, fill.astype(dtype))
+    shape = points.shape[:-1]
+    count = math.prod(shape)
+    if not 1 < count <= _MOST_PADDED or _is_spread(points, data, mesh) or under_trace(points, data):
+        return run(two_parts(points, dtype))
+    # An eager call would compile for each new count of points, so it takes one of a few.
+    on_host = tuning().on_host
+    values = run(two_parts(_padded(points, _padded_count(count), on_host), dtype))
+    if not on_host or is_traced(values):
+        return values[:count].reshape(shape + values.shape[1:])
+    kept = np.asarray(values)[:count].reshape(shape + values.shape[1:])
+    return jax.device_put(kept, values.sharding if values.committed else None)
+
+
+def _is_spread(points: Array, data: Any, mesh: Mesh | None) -> bool:
+    """Tell whether several devices take part."""
+    arrays = [leaf for leaf in jax.tree.leaves(data) if not is_traced(leaf)]
+    arrays += [] if is_traced(points) else [points]
+    shardings = [array.sharding for array in arrays if isinstance(array, jax.Array)]
+    return mesh is not None or any(len(sharding.device_set) > 1 for sharding in shardings)
+
+
+def _padded_count(count: int) -> int:
+    """Round up: coarsely where a call costs next to nothing, and else by a quarter at most."""
+    if count <= 512:
+        return next(size for size in (16, 256, 512) if count <= size)
+    return round_up(count, 2 ** (count.bit_length() - 3))
+
+
+def _padded(points: Array, count: int, on_host: bool) -> Array:
+    """Return ``(count, d)`` points, the last being repeated."""
+    if isinstance(points, jax.Array) and (not on_host or points.committed):
+        return _repeat_last(points, count)
+    rows = np.asarray(points).reshape(-1, points.shape[-1])
+    return rows.take(np.arange(count), 0, mode="clip")
+
+
+@partial(jax.jit, static_argnums=1)
+def _repeat_last(points: jax.Array, count: int) -> jax.Array:
+    rows = points.reshape(-1, points.shape[-1])
+    return jnp.pad(rows, ((0, count - len(rows)), (0, 0)), mode="edge")
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -148,20 +193,36 @@ def _evaluate(
     gradient: bool,
     mesh: Mesh | None,
     data: Any,
-    points: Array,
-    limits: Array,
-    fill: Array,
-) -> Array:
+    limits: jax.Array,
+    fill: jax.Array,
+    points: jax.Array,
+) -> jax.Array:
+    run = partial(_filled, fn, gradient, mesh)
+    return automatic(run, data, limits, fill, points, rows_like=points)
+
+
+def _filled(
+    fn: Pointwise,
+    gradient: bool,
+    mesh: Mesh | None,
+    data: Any,
+    limits: jax.Array,
+    fill: jax.Array,
+    points: jax.Array,
+) -> jax.Array:
     shape, width = points.shape[:-1], points.shape[-1]
     points = points.reshape(math.prod(shape), width)
     outside = is_outside(points, limits)[:, None]
     # A product carries NaN into derivatives of every order, where a selection would give zeros.
-    poison = jnp.where(outside & jnp.isnan(fill), jnp.nan, 1).astype(points.dtype)
+    poison = jnp.where(outside & jnp.isnan(fill), jnp.nan, 1.0).astype(points.dtype)
     filled = outside & ~jnp.isnan(fill)
     centre = jnp.pad(limits.mean(0), (0, width - limits.shape[1]))
     points = jnp.where(filled, centre[None], points * poison)
+    # With all inputs varying alike, no rule of differentiation below has to sum over devices.
+    data, points = vary_like((to_device(data, points.dtype), points))
     run = partial(pointwise, fn.derivative() if gradient else fn)
-    values = map_shards(run, mesh, to_device(data, points.dtype), points)
-    values = values[:, 1:] if gradient else values[:, None]
-    values = jnp.where(filled, fill, values + 0 * points.sum(1, keepdims=True))
-    return values.reshape(*shape, limits.shape[1]) if gradient else values.reshape(shape)
+    values = map_shards(run, mesh, data, points)
+    values = values[..., 1:] if gradient else values
+    per_point = (len(points),) + (1,) * (values.ndim - 1)
+    values = values + 0 * points.sum(1).reshape(per_point)
+    return jnp.where(filled.reshape(per_point), fill, values).reshape(shape + values.shape[1:])

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from .._base.arrays import Array, mode_product, namespace
+from .._base.sharding import vary_like
 from .nodes import chebyshev_nodes, to_coefficients
 
 #: The degree of each kind of spline. All have not-a-knot ends.
@@ -43,7 +44,7 @@ class Resampler(NamedTuple):
             start = jnp.zeros(weights.shape[1:2] + rows.shape[1:], data.dtype)
             values = jax.lax.scan(
                 lambda total, band: (total + band[0] * rows[band[1]], None),
-                start,
+                vary_like(start, rows),
                 (weights, self.columns),
             )[0]
         return xp.moveaxis(to_coefficients(values), 0, axis)
