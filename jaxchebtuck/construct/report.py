@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._base.arrays import Array, is_traced
 from .._base.pytrees import serializable
@@ -43,5 +44,7 @@ def finish(function: ChebTuck, report: Report | None) -> Any:
     if report is None:
         return function
     if not is_traced(report):
-        report = jax.tree.map(lambda leaf: leaf.item() if hasattr(leaf, "item") else leaf, report)
+        report = jax.tree.map(
+            lambda leaf: np.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf).item(), report
+        )
     return function, report

@@ -1,20 +1,20 @@
 """The public decompositions of plain arrays."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, matmul, norm, pad_rows, to_device, to_host
+from .._base.arrays import Array, ArrayLike, matmul, norm, pad_rows, to_device, to_host
+from .._base.checks import Sizes
 from .._base.limits import check_memory
 from ..chebyshev.series import kept_length
 from . import to_tolerance
-from .formats import CP, Tucker, as_cp, as_tucker
+from .formats import CP, Factored, Tucker, as_cp, as_tucker
 from .truncation import moved, request, truncate
 
 
-def as_dense(tensor: Any, name: str, place: Callable[..., str] | None = None) -> Array:
+def as_dense(tensor: ArrayLike, name: str, place: Callable[..., str] | None = None) -> Array:
     """Return a finite tensor on the device. ``place`` names the point that an index stands for."""
     array = checks.real_array(tensor, name)
     if array.ndim == 0 or array.size == 0:
@@ -32,7 +32,7 @@ def with_terms(cp: CP) -> CP:
     return CP(pad_rows(cp.weights, 1), tuple(pad_rows(factor.T, 1).T for factor in cp.factors))
 
 
-def hosvd(tensor: Any, *, tol: float | None = None, rank: Any = None) -> Tucker:
+def hosvd(tensor: ArrayLike, *, tol: float | None = None, rank: Sizes | None = None) -> Tucker:
     """Return the sequentially truncated higher-order SVD, with orthonormal factors.
 
     ``tol`` bounds the relative Frobenius error, and is eager. ``rank`` alone (an int, or one per
@@ -44,7 +44,7 @@ def hosvd(tensor: Any, *, tol: float | None = None, rank: Any = None) -> Tucker:
 
 
 def tucker_als(
-    tensor: Any, *, tol: float | None = None, rank: Any = None, sweeps: int = 10
+    tensor: ArrayLike, *, tol: float | None = None, rank: Sizes | None = None, sweeps: int = 10
 ) -> Tucker:
     """Return the HOSVD improved by alternating least squares (the paper's ``tuck_als``).
 
@@ -64,10 +64,10 @@ def tucker_als(
 
 
 def rhosvd(
-    cp: Any,
+    cp: Factored,
     *,
     tol: float | None = None,
-    rank: Any = None,
+    rank: Sizes | None = None,
     truncation: str = "relative",
     sweeps: int = 0,
 ) -> Tucker:
@@ -83,7 +83,7 @@ def rhosvd(
     return truncate(source, wanted, measure=False, plain=plain).tucker
 
 
-def tucker_to_cp(tucker: Any, *, tol: float | None = None) -> CP:
+def tucker_to_cp(tucker: Factored, *, tol: float | None = None) -> CP:
     """Turn a Tucker tensor into a CP tensor.
 
     Without ``tol`` the result is exact, has one term per fibre of the core along its longest
@@ -117,7 +117,7 @@ def tucker_to_cp(tucker: Any, *, tol: float | None = None) -> CP:
     return moved(CP(weights, tuple(columns[i] for i in np.argsort(order))), dtype)
 
 
-def reduce_rank(cp: Any, *, tol: float) -> CP:
+def reduce_rank(cp: Factored, *, tol: float) -> CP:
     """Return a CP tensor of fewer terms within ``tol``, by ``rhosvd`` then ``tucker_to_cp``.
 
     A tensor that this would not shorten comes back as it is. Eager.

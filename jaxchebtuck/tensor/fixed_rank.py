@@ -1,4 +1,7 @@
-"""Tucker approximation at given ranks. Pure: it can be jitted, vmapped and differentiated."""
+"""Tucker approximation at given ranks. Pure: it can be jitted, vmapped and differentiated.
+
+Axes beyond those of the ranks are value axes. Their components count alike, whatever their size.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,19 +11,30 @@ import jax
 import jax.numpy as jnp
 
 from .._base.arrays import Array, magnitude, matmul, mode_product, mode_products, norm, unfold
+from .._base.tuning import Tuning
+from . import components
 from .formats import CP, Tucker, sum_terms
 from .subspace import OVERSAMPLING, leading_subspace
 
 
 def clip_ranks(ranks: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
     """Lower ranks to what a tensor of this shape, and a core of these ranks, can have."""
-    clipped = [min(rank, size) for rank, size in zip(ranks, shape, strict=True)]
-    return tuple(min(rank, math.prod(clipped) // rank) for rank in clipped)
+    clipped = [min(rank, size) for rank, size in zip(ranks, shape, strict=False)]
+    entries = math.prod(clipped) * math.prod(shape[len(ranks) :])
+    return tuple(min(rank, entries // rank) for rank in clipped)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
 def from_dense(tensor: Array, ranks: tuple[int, ...], sweeps: int = 0) -> Tucker:
     """Run the sequentially truncated HOSVD, then ``sweeps`` of ALS."""
+    if tensor.ndim == len(ranks):
+        return _decompose(tensor, ranks, sweeps)
+    unit, sizes = components.balanced(tensor, len(ranks))
+    core, factors = _decompose(unit, ranks, sweeps)
+    return Tucker(components.times(core, sizes), factors)
+
+
+def _decompose(tensor: Array, ranks: tuple[int, ...], sweeps: int) -> Tucker:
     ranks = clip_ranks(ranks, tensor.shape)
     core, factors = tensor, []
     for axis, rank in enumerate(ranks):
@@ -40,7 +54,7 @@ def refine(tensor: Array, factors: tuple[Array, ...], sweeps: int) -> Tucker:
         bases = list(current)
         for axis, basis in enumerate(current):
             seen = tensor
-            for other in range(tensor.ndim):
+            for other in range(len(bases)):
                 seen = seen if other == axis else mode_product(seen, bases[other].T, other)
             if basis.shape[1] < basis.shape[0]:
                 bases[axis] = leading_subspace(unfold(seen, axis), basis.shape[1])
@@ -80,28 +94,34 @@ def unit_columns(cp: CP) -> CP:
     for factor in cp.factors:
         lengths = norm(factor, 0)
         lengths = lengths + (lengths == 0)
-        weights = weights * lengths
+        weights = weights * lengths.reshape((-1,) + (1,) * (weights.ndim - 1))
         factors.append(factor / lengths[None])
     return CP(weights, tuple(factors))
 
 
-def project(cp: CP, bases: Sequence[Array]) -> Tucker:
+def project(cp: CP, bases: Sequence[Array], tune: Tuning | None = None) -> Tucker:
     """Project a CP tensor onto orthonormal bases, without forming it."""
     sides = [matmul(basis.T, factor) for basis, factor in zip(bases, cp.factors, strict=True)]
-    return Tucker(sum_terms(cp.weights, sides), tuple(bases))
+    return Tucker(sum_terms(cp.weights, sides, tune), tuple(bases))
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def from_cp(cp: CP, ranks: tuple[int, ...], sweeps: int = 0, plain: bool = False) -> Tucker:
+def shares(weights: Array) -> Array:
+    """Return how much each term matters: its relative weight, over all components."""
+    relative = components.balanced(weights, 1)[0]
+    return relative if weights.ndim == 1 else norm(components.columns(relative, 1), 1)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def from_cp(cp: CP, ranks: tuple[int, ...], sweeps: int, plain: bool, tune: Tuning) -> Tucker:
     """Run the reduced HOSVD. ``plain`` takes the side matrices as they are, as the paper does."""
     sides = cp.factors
     if not plain:
         cp = unit_columns(cp)
-        share = cp.weights / magnitude(cp.weights)
+        share = shares(cp.weights)
         # The floor keeps a term of zero weight where there is room, for the weight's derivative.
         emphasis = jnp.hypot(share, 1000 * jnp.finfo(share.dtype).eps)
         sides = [factor * emphasis[None] for factor in cp.factors]
     spare = 0 if plain and not sweeps else OVERSAMPLING
     widths = [min(rank + spare, *side.shape) for rank, side in zip(ranks, sides, strict=True)]
-    tucker = project(cp, list(map(leading_subspace, sides, widths)))
+    tucker = project(cp, list(map(leading_subspace, sides, widths)), tune)
     return compose(tucker.factors, from_dense(tucker.core, ranks, sweeps)) if spare else tucker

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import Array, einsum, mode_products, namespace, row_products
+from .._base.arrays import Array, ArrayLike, einsum, mode_products, namespace, row_products
 from .._base.checks import check_finite, float_dtype, real_array
 from .._base.limits import check_memory
 from .._base.loops import add_blocks
 from .._base.pytrees import serializable
+from .._base.tuning import Tuning, tuning
 
 
 @serializable
@@ -33,12 +34,12 @@ class CP(NamedTuple):
     @property
     def size(self) -> int:
         """The count of stored numbers."""
-        return self.rank * (1 + sum(self.shape))
+        return np.size(self.weights) + self.rank * sum(self.shape)
 
     def to_dense(self) -> Array:
         """Form the full tensor, if the memory limit allows."""
-        cp = as_cp(self)
-        _check_dense(cp.shape, cp.factors[0].dtype)
+        cp = as_cp(self, values=True)
+        _check_dense(cp.shape + value_shape(cp), cp.factors[0].dtype)
         return sum_terms(cp.weights, cp.factors)
 
     def __repr__(self) -> str:
@@ -50,30 +51,33 @@ class CP(NamedTuple):
 
 @serializable
 class Tucker(NamedTuple):
-    """A ``core`` with one ``(n, r)`` factor applied along each axis."""
+    """A ``core`` with one ``(n, r)`` factor applied along each axis.
+
+    Axes of the core beyond its factors belong to a vector value, and come last in ``to_dense``.
+    """
 
     core: Array
     factors: Sequence[Array]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the full tensor."""
+        """The lengths of the factors: the shape of the full tensor, but for any value axes."""
         return tuple(len(factor) for factor in self.factors)
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        """The shape of the core."""
-        return tuple(np.shape(self.core))
+        """The shape of the core, but for any value axes."""
+        return tuple(np.shape(self.core))[: len(self.factors)]
 
     @property
     def size(self) -> int:
         """The count of stored numbers."""
-        return math.prod(self.ranks) + sum(map(math.prod, zip(self.shape, self.ranks, strict=True)))
+        return np.size(self.core) + sum(map(math.prod, zip(self.shape, self.ranks, strict=True)))
 
     def to_dense(self) -> Array:
         """Form the full tensor, if the memory limit allows."""
-        tucker = as_tucker(self, finite=False)
-        _check_dense(tucker.shape, tucker.core.dtype)
+        tucker = as_tucker(self, finite=False, values=True)
+        _check_dense(tucker.shape + value_shape(tucker), tucker.core.dtype)
         return mode_products(*tucker)
 
     def __repr__(self) -> str:
@@ -83,14 +87,33 @@ class Tucker(NamedTuple):
             return f"Tucker{tuple(self)!r}"
 
 
+#: What public calls take for either format: any pair of weights or a core, and factors.
+Factored: TypeAlias = CP | Tucker | tuple[ArrayLike | None, Sequence[ArrayLike]]
+#: A tensor in any format.
+Tensor: TypeAlias = Array | CP | Tucker
+
+
+def value_shape(tensor: Tensor, ndim: int = 0) -> tuple[int, ...]:
+    """Return the shape of one value. A full tensor needs ``ndim``, the count of its other axes."""
+    if isinstance(tensor, CP):
+        return tensor.weights.shape[1:]
+    if isinstance(tensor, Tucker):
+        return tensor.core.shape[len(tensor.factors) :]
+    return tensor.shape[ndim:]
+
+
 def _check_dense(shape: tuple[int, ...], dtype: np.dtype) -> None:
     needed = 2 * math.prod(shape) * dtype.itemsize
     check_memory(needed, f"A dense tensor of shape {shape}", "select rows of the factors first")
 
 
-def sum_terms(weights: Array, factors: Sequence[Array]) -> Array:
-    """Form a CP tensor by matrix products over blocks of terms."""
+def sum_terms(weights: Array, factors: Sequence[Array], tune: Tuning | None = None) -> Array:
+    """Form a CP tensor by matrix products over blocks of terms. Weights may have value axes."""
     xp, shape = namespace(weights, factors), tuple(len(factor) for factor in factors)
+    if weights.ndim > 1:
+        components = weights.reshape(len(weights), math.prod(weights.shape[1:])).T
+        flat = sum_terms(xp.ones(len(weights), weights.dtype), [*factors, components], tune)
+        return flat.reshape(shape + weights.shape[1:])
 
     def add(total: Array, terms: Sequence[Array]) -> Array:
         first, *others, scale = terms
@@ -100,7 +123,9 @@ def sum_terms(weights: Array, factors: Sequence[Array]) -> Array:
     total = xp.zeros((shape[0], math.prod(shape[1:])), weights.dtype)
     size = max(32, 2**19 // max(total.shape[1], 1))
     if xp is not np:
-        return add_blocks(add, total, terms, size).reshape(shape)
+        return add_blocks(add, total, terms, (tune or tuning()).rows(total.shape[1], size)).reshape(
+            shape
+        )
     for start in range(0, len(weights), size):
         total = add(total, [rows[start : start + size] for rows in terms])
     return total.reshape(shape)
@@ -133,11 +158,12 @@ def _unpack(pair: Any, name: str, first: str, finite: bool) -> tuple[Array, tupl
     return head, tuple(tail)
 
 
-def as_cp(cp: Any) -> CP:
-    """Return a checked ``CP`` from any pair of weights and factors."""
+def as_cp(cp: Factored, *, values: bool = False) -> CP:
+    """Return a checked ``CP`` from any pair. With ``values``, the weights may have value axes."""
     weights, factors = _unpack(cp, "cp", "weights", finite=True)
     columns = tuple(factor.shape[1] for factor in factors)
-    if weights.ndim != 1 or set(columns) != {len(weights)}:
+    own = weights.shape[:1] if values and 0 not in weights.shape[1:] else weights.shape
+    if any(own != (count,) for count in columns):
         raise ValueError(
             f"weights has shape {weights.shape} and the factors have {columns} columns; "
             "give a vector of R weights and factors of shape (n, R)."
@@ -145,11 +171,11 @@ def as_cp(cp: Any) -> CP:
     return CP(weights, factors)
 
 
-def as_tucker(tucker: Any, finite: bool = True) -> Tucker:
-    """Return a checked ``Tucker`` from any pair of a core and factors."""
+def as_tucker(tucker: Factored, finite: bool = True, *, values: bool = False) -> Tucker:
+    """Return a checked ``Tucker`` from any pair. With ``values``, the core may have value axes."""
     core, factors = _unpack(tucker, "tucker", "core", finite)
     columns = tuple(factor.shape[1] for factor in factors)
-    if core.shape != columns or 0 in columns:
+    if (core.shape[: len(columns)] if values else core.shape) != columns or not core.size:
         raise ValueError(
             f"core has shape {core.shape} and the factors have {columns} columns; give one "
             "factor of shape (n, r) for each axis of the core, r >= 1 being that axis's length."

@@ -5,19 +5,22 @@ input gives NaN. A subspace depends only on the gaps between kept and discarded 
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._base.arrays import Array, einsum, magnitude, matmul, namespace, norm
+from .._base.arrays import Array, SameArray, einsum, magnitude, matmul, namespace, norm
 
 #: Columns that a sketch takes beyond the rank that it looks for.
 OVERSAMPLING = 8
+# Singular values, or gaps between them, below this many roundings of the largest are noise.
+_NOISE = 32
 
 
-def left_singular(matrix: Array) -> tuple[Array, Array]:
+def left_singular(matrix: SameArray) -> tuple[SameArray, SameArray]:
     """Return left singular vectors and values, by QR first: a Gram matrix halves the digits."""
     xp = namespace(matrix)
     if matrix.shape[1] > 1.5 * matrix.shape[0]:
@@ -28,7 +31,7 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
 
 
-def sketch(matrix: Array, width: int) -> tuple[Array, Array, Array]:
+def sketch(matrix: jax.Array, width: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Project onto ``width`` seeded random combinations of the columns.
 
     Returns the orthonormal basis, the matrix in that basis, and the norm of what is left out.
@@ -61,22 +64,35 @@ def leading_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors, values * scale
 
 
-def _tamed(matrix: Array) -> tuple[Array, Array]:
+def _tamed(matrix: Array) -> tuple[jax.Array, jax.Array]:
     # LAPACK may spin on NaN. Callers project the original matrix, so the NaN is not lost.
-    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-    scale = magnitude(matrix)
-    return matrix / scale, scale
+    finite = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    scale = magnitude(finite)
+    # Repeated rows or columns leave residuals that shrink into the subnormal numbers. XLA's thread
+    # flushes those and OpenBLAS's own do not, and the mix gives NaN. So some last bits are changed.
+    row, column = (jax.lax.broadcasted_iota(np.uint32, finite.shape, axis) for axis in (0, 1))
+    hashed = (row * np.uint32(2654435761) + column) * (column * np.uint32(2246822519) + row + 1)
+    dither = ((hashed >> 16) & 1).astype(finite.dtype) * jnp.finfo(finite.dtype).eps
+    return finite / scale * (1 + dither), scale
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def leading_subspace(matrix: Array, rank: int) -> Array:
+def leading_subspace(matrix: Array, rank: int, spare: Array | None = None) -> jax.Array:
     """Return an orthonormal basis of the leading ``rank <= min(matrix.shape)`` left vectors.
 
-    Derivatives are right for whatever depends on the subspace and not on the basis in it.
+    Derivatives are right for whatever depends on the subspace and not on the basis in it. Where
+    the matrix has fewer than ``rank`` directions, a derivative sees only changes within the basis.
+    It is then filled up with the first of the ``rank`` constant unit columns of ``spare``: by
+    default those of the identity, which for coefficients are the lowest degrees.
     """
+    spare = jnp.eye(len(matrix), rank, dtype=matrix.dtype) if spare is None else spare
+    return _leading(jnp.asarray(matrix), spare, rank)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _leading(matrix: jax.Array, spare: Array, rank: int) -> jax.Array:
     width = rank + OVERSAMPLING
 
-    def exact() -> Array:
+    def exact() -> jax.Array:
         return left_singular(_tamed(matrix)[0])[0][:, :rank]
 
     if matrix.size < 2**16 or 1.5 * width > min(matrix.shape):
@@ -89,34 +105,78 @@ def leading_subspace(matrix: Array, rank: int) -> Array:
     return jax.lax.cond(rest / scale <= harmless, lambda: matmul(basis, vectors[:, :rank]), exact)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _attach(matrix: Array, svd: tuple[Array, Array, Array], rank: int) -> Array:
-    """Return the leading vectors of a given SVD, as a differentiable function of the matrix."""
-    return svd[0][:, :rank]
+def _filled(vectors: jax.Array, values: jax.Array, spare: Array) -> jax.Array:
+    """Replace the singular vectors that are only noise by the first spare columns that are new."""
+    eps, places = jnp.finfo(values.dtype).eps, jnp.arange(len(values), dtype=jnp.int32)
+    real = values > _NOISE * eps * values[0]
+
+    def offer(basis: jax.Array, column: jax.Array) -> tuple[jax.Array, None]:
+        for _ in range(2):  # once leaves a nearly dependent column far from orthogonal
+            column = column - matmul(basis, matmul(column, basis))
+        length, taken = norm(column), jnp.sum(jnp.any(basis != 0, 0), dtype=jnp.int32)
+        place = (places == taken) & (length > jnp.sqrt(eps))
+        return jnp.where(place[None], (column / length)[:, None], basis), None
+
+    def fill() -> jax.Array:
+        return jax.lax.scan(offer, jnp.where(real[None], vectors, 0), jnp.transpose(spare))[0]
+
+    return jax.lax.cond(real[-1], lambda: vectors, fill)
 
 
-@leading_subspace.defjvp
-def _subspace_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    fixed, scale = _tamed(jax.lax.stop_gradient(primals[0]))
-    svd = tuple(jnp.linalg.svd(fixed, full_matrices=False))
-    return _attach_jvp(rank, (primals[0] / scale, svd), (tangents[0] / scale, None))
+def by_degree(span: SameArray, image: SameArray) -> tuple[SameArray, SameArray]:
+    """Rotate the product ``span @ image`` so that the lowest degrees come first in the span."""
+    xp, lowest = namespace(span), span[: span.shape[1]].T
+    rotation = xp.linalg.qr(lowest if xp is np else jax.lax.stop_gradient(lowest))[0]
+    return xp.asarray(matmul(span, rotation)), xp.asarray(matmul(rotation.T, image))
+
+
+class _Decomposition(NamedTuple):
+    """A thin SVD, and the basis that stands for its leading left vectors."""
+
+    basis: jax.Array
+    left: jax.Array
+    values: jax.Array
+    right: jax.Array
+
+
+@jax.custom_jvp
+def _attach(matrix: jax.Array, svd: _Decomposition) -> jax.Array:
+    """Return the basis of a given decomposition, as a differentiable function of the matrix."""
+    return svd.basis
+
+
+@_leading.defjvp
+def _leading_jvp(
+    rank: int, primals: tuple[jax.Array, Array], tangents: tuple[jax.Array, Array]
+) -> tuple[jax.Array, jax.Array]:
+    (matrix, spare), change = primals, tangents[0]
+    fixed, scale = _tamed(jax.lax.stop_gradient(matrix))
+    left, values, right = jnp.linalg.svd(fixed, full_matrices=False)
+    # On long rows of equal entries the SVD's rounding adds up, to values that the matrix denies.
+    confirmed = jnp.sum(matmul(left.T, fixed) * right, 1) > values / 2
+    values = values * jnp.cumprod(confirmed.astype(values.dtype))
+    basis = _filled(left[:, :rank], values[:rank], jax.lax.stop_gradient(spare))
+    svd = _Decomposition(basis, left, values, right)
+    return _attach_jvp((matrix / scale, svd), (change / scale, svd))
 
 
 @_attach.defjvp
-def _attach_jvp(rank: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _attach_jvp(
+    primals: tuple[jax.Array, _Decomposition], tangents: tuple[jax.Array, _Decomposition]
+) -> tuple[jax.Array, jax.Array]:
     """Solve (1 - P) (G X - X U'GU) = -(1 - P) dG U for the change X of U, with G = A A'.
 
     Stating the equation, and not just its solution, makes higher derivatives right too.
     """
     (matrix, svd), change = primals, tangents[0]
-    left, values, right = svd
-    basis = _attach(matrix, svd, rank)
+    left, values, right = svd.left, svd.values, svd.right
+    basis, rank = _attach(matrix, svd), svd.basis.shape[1]
 
     def pinned(live: Array, value: Array) -> Array:
         # Small singular directions have more digits in the SVD than in a product with A.
         return value + (live - jax.lax.stop_gradient(live))
 
-    def outside(block: Array) -> Array:
+    def outside(block: jax.Array) -> jax.Array:
         return block - matmul(basis, matmul(basis.T, block))
 
     kept = pinned(matmul(basis.T, matrix), values[:rank, None] * right[:rank])
@@ -127,16 +187,17 @@ def _attach_jvp(rank: int, primals: tuple, tangents: tuple) -> tuple[Array, Arra
 
     def inverse_gaps(lower: Array) -> Array:
         gaps = values[None, :rank] - lower[:, None]
-        clear = gaps > 32 * jnp.finfo(values.dtype).eps * values[0]
+        clear = gaps > _NOISE * jnp.finfo(values.dtype).eps * values[0]
         gaps = jnp.where(clear, gaps * (values[None, :rank] + lower[:, None]), 1)
         return jnp.where(clear, 1 / gaps, 0)
 
     def solve(_: object, block: Array) -> Array:
-        parts = matmul(left.T, block)
-        result = matmul(left[:, rank:], parts[rank:] * inverse_gaps(values[rank:]))
-        if left.shape[0] > left.shape[1]:  # directions that the thin SVD leaves out
-            result += (block - matmul(left, parts)) * inverse_gaps(jnp.zeros_like(values[:1]))
-        return result
+        parts = matmul(left[:, rank:].T, block)
+        # Directions that are neither kept nor among the discarded vectors have no singular value.
+        others = block - matmul(left[:, rank:], parts)
+        others -= matmul(svd.basis, matmul(svd.basis.T, others))
+        discarded = matmul(left[:, rank:], parts * inverse_gaps(values[rank:]))
+        return discarded + others * inverse_gaps(jnp.zeros_like(values[:1]))
 
     forcing = outside(matmul(change, kept.T)) + matmul(rest, matmul(change.T, basis))
     return basis, outside(jax.lax.custom_linear_solve(operator, forcing, solve, symmetric=True))

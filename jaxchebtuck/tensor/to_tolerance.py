@@ -2,6 +2,8 @@
 
 A large tensor is first reduced on the device. What remains has the size of a core and another
 shape at every call, so it is finished on the host in float64, with nothing to compile.
+
+Where there are value axes, each component is held to the tolerance on its own.
 """
 
 import math
@@ -14,42 +16,66 @@ import numpy as np
 
 from .._base.arrays import (
     Array,
-    magnitude,
     matmul,
     mode_product,
     mode_products,
+    namespace,
     norm,
     to_host,
     unfold,
 )
 from .._base.limits import check_memory
 from ..chebyshev.series import kept_length
-from .fixed_rank import compose, project, unit_columns
-from .formats import CP, Tucker
-from .subspace import leading_singular, left_singular, sketch
+from . import components
+from .fixed_rank import clip_ranks, compose, project, shares, unit_columns
+from .formats import CP, Tensor, Tucker
+from .subspace import OVERSAMPLING, leading_singular, left_singular, sketch
 
 _HOST_SIZE = 2**18
 _EPS = float(np.finfo(np.float64).eps)
 
 
 class Rounded(NamedTuple):
-    """A host tensor with orthonormal factors, and a bound on its Frobenius error."""
+    """A host tensor with orthonormal factors, and a bound on its Frobenius error.
+
+    With value axes, ``error`` holds for each component.
+    """
 
     tucker: Tucker
     error: float
 
 
-def round_core(tensor: np.ndarray, error: float) -> Rounded:
-    """Run the sequentially truncated HOSVD to an absolute error."""
-    scale = float(magnitude(tensor))
-    core, factors, allowed, spent = tensor / scale, [], (error / scale) ** 2, 0.0
-    for axis in range(tensor.ndim):
-        vectors, values = left_singular(unfold(core, axis))
-        rank = kept_length(values, math.sqrt(max(allowed - spent, 0) / (tensor.ndim - axis)))
-        spent += float(np.sum(values[rank:] ** 2))
+def _tails(rows: np.ndarray) -> np.ndarray:
+    """Return in row r the sum of the rows from r on, for r up to their count."""
+    return np.vstack([np.cumsum(rows[::-1], 0)[::-1], np.zeros_like(rows[:1])])
+
+
+def round_core(tensor: Array, error: Array | float, ndim: int | None = None) -> Rounded:
+    """Run the sequentially truncated HOSVD on the first ``ndim`` axes, or all, of a host tensor.
+
+    ``error`` is absolute: one for all components, or an array in the shape of a value.
+    """
+    ndim = tensor.ndim if ndim is None else ndim
+    core, factors = np.asarray(tensor), []
+    # In these units the errors allowed are alike, unless one is below its component's rounding.
+    scale = np.maximum(components.peaks(core, ndim) * _EPS, error)
+    scale = np.maximum(scale, np.finfo(np.float64).tiny)
+    core, allowed = core / scale, np.ravel(error / scale) ** 2
+    spent = np.zeros(scale.size)
+    for axis in range(ndim):
+        fibres = unfold(core, axis)
+        vectors, values = left_singular(fibres)
+        losses = values[:, None] ** 2
+        if scale.size > 1:
+            parts = (vectors.T @ fibres).reshape(len(values), -1, scale.size)
+            losses = np.minimum(losses, np.einsum("rfk,rfk->rk", parts, parts))
+        tails, share = _tails(losses), np.maximum(allowed - spent, 0) / (ndim - axis)
+        rank = max(1, int(np.count_nonzero((tails > share).any(1))))
+        spent += tails[rank]
         factors.append(vectors[:, :rank])
         core = mode_product(core, factors[-1].T, axis)
-    return Rounded(Tucker(core * scale, tuple(factors)), math.sqrt(spent) * scale)
+    worst = float((np.sqrt(spent) * scale.ravel()).max())
+    return Rounded(Tucker(core * scale, tuple(factors)), worst)
 
 
 def orthonormal(tucker: Tucker) -> Tucker:
@@ -58,10 +84,11 @@ def orthonormal(tucker: Tucker) -> Tucker:
     return Tucker(mode_products(tucker.core, maps), bases)
 
 
-def round_tucker(tucker: Tucker, tol: float = 0.0, error: float = 0.0) -> Rounded:
+def round_tucker(tucker: Tucker, tol: float = 0.0, error: Array | float = 0.0) -> Rounded:
     """Lower the ranks of a Tucker tensor, changing it by ``tol`` times its norm, or ``error``."""
     core, bases = orthonormal(to_host(tucker))
-    inner = round_core(core, max(error, tol * float(norm(core))))
+    allowed = np.maximum(error, tol * components.norms(core, len(bases)))
+    inner = round_core(core, allowed, len(bases))
     return Rounded(compose(bases, inner.tucker), inner.error)
 
 
@@ -76,77 +103,103 @@ def reproject(tensor: np.ndarray, bases: Sequence[np.ndarray]) -> Tucker:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def sketch_axis(tensor: Array, axis: int, width: int) -> tuple[Array, Array, Array]:
+def sketch_axis(tensor: jax.Array, axis: int, width: int) -> tuple[Array, Array, Array]:
     """Return a basis for one axis, the tensor in it, and the norm of what is left out."""
     basis, reduced, rest = sketch(unfold(tensor, axis), width)
     others = tensor.shape[:axis] + tensor.shape[axis + 1 :]
     return basis, jax.numpy.moveaxis(reduced.reshape(width, *others), 0, axis), rest
 
 
-@jax.jit
-def normalised(tensor: Array) -> tuple[Array, Array]:
-    """Return a tensor over its norm, and that norm."""
-    size = norm(tensor)
-    return tensor / (size + (size == 0)), size
+@partial(jax.jit, static_argnums=1)
+def normalised(tensor: Array, ndim: int | None = None) -> tuple[Array, Array]:
+    """Return each component of a tensor over its norm, and those norms."""
+    sizes = components.norms(tensor, tensor.ndim if ndim is None else ndim)
+    return components.over(tensor, jax.numpy.where(sizes == 0, 1, sizes)), sizes
 
 
-def round_dense(tensor: Array, tol: float) -> Rounded:
-    """Approximate a full tensor to ``tol`` times its norm."""
+def round_dense(tensor: Array, tol: float, ndim: int | None = None) -> Rounded:
+    """Approximate the first ``ndim`` axes, or all, of a full tensor to ``tol`` times its norm."""
+    ndim = tensor.ndim if ndim is None else ndim
     if tensor.size <= _HOST_SIZE:
         tensor = to_host(tensor)
-        return round_core(tensor, tol * float(norm(tensor)))
-    core, size = normalised(tensor)
+        return round_core(tensor, tol * components.norms(tensor, ndim), ndim)
+    core, sizes = normalised(tensor, ndim)
     bases, spent = [], 0.0
-    for axis, length in enumerate(tensor.shape):
+    for axis, length in enumerate(tensor.shape[:ndim]):
         basis, width = None, 32
         while core.size > _HOST_SIZE // 4 and 1.5 * width <= min(length, core.size // length):
             found, reduced, rest = sketch_axis(core, axis, width)
-            if float(rest) <= tol / (2 * tensor.ndim):
+            if float(rest) <= tol / (2 * ndim):
                 basis, core, spent = to_host(found), reduced, spent + float(rest) ** 2
                 break
             width *= 2
         bases.append(basis)
-    inner = round_core(to_host(core), math.sqrt(tol**2 - spent))
+    inner = round_core(to_host(core), math.sqrt(tol**2 - spent), ndim)
     factors = tuple(
         factor if basis is None else basis @ factor
         for basis, factor in zip(bases, inner.tucker.factors, strict=True)
     )
-    error = math.sqrt(spent + inner.error**2) * float(size)
-    return Rounded(Tucker(inner.tucker.core * float(size), factors), error)
+    sizes = to_host(sizes)
+    error = math.sqrt(spent + inner.error**2) * float(sizes.max())
+    return Rounded(Tucker(inner.tucker.core * sizes, factors), error)
 
 
 def side_error(cp: CP, bases: Sequence[Array]) -> Array:
-    """Bound what projecting a CP tensor onto ``bases`` changes, term by term."""
-    weights, factors = unit_columns(cp)
-    return sum(
-        (abs(weights) * norm(factor - matmul(basis, matmul(basis.T, factor)), 0)).sum()
-        for basis, factor in zip(bases, factors, strict=True)
-    )
+    """Bound, per component and term by term, what projecting a CP tensor onto ``bases`` changes."""
+    (weights, factors), xp = unit_columns(cp), namespace(cp, bases)
+    pairs = zip(bases, factors, strict=True)
+    lost = xp.stack([norm(side - matmul(basis, matmul(basis.T, side)), 0) for basis, side in pairs])
+    return matmul(lost.sum(0), xp.abs(components.columns(weights, 1))).reshape(weights.shape[1:])
 
 
-def project_sides(cp: CP, svds: Sequence[tuple[Array, Array]], tail: float) -> Rounded:
+def project_sides(cp: CP, svds: Sequence[tuple[np.ndarray, np.ndarray]], tail: float) -> Rounded:
     """Keep, per axis, the fewest singular values whose discarded tail is at most ``tail``."""
     bases = [vectors[:, : kept_length(values, tail)] for vectors, values in svds]
     ranks = tuple(basis.shape[1] for basis in bases)
-    check_memory(32 * math.prod(ranks), f"A core of ranks {ranks}", "pass a larger tol, or rank=")
-    return Rounded(project(cp, bases), float(side_error(cp, bases)))
+    needed = 32 * math.prod(ranks + cp.weights.shape[1:])
+    check_memory(needed, f"A core of ranks {ranks}", "pass a larger tol, or rank=")
+    return Rounded(project(cp, bases), float(side_error(cp, bases).max()))
 
 
-def round_cp(cp: CP, tol: float = 0.0, error: float = 0.0) -> Rounded:
-    """Run the reduced HOSVD, changing the tensor by ``tol`` times its norm, or ``error``."""
-    cp = unit_columns(to_host(cp))
-    svds = [leading_singular(factor * cp.weights) for factor in cp.factors]
+def round_cp(cp: CP, tol: float) -> Rounded:
+    """Run the reduced HOSVD, changing the tensor by ``tol`` times its norm."""
+    weights, sides = unit_columns(to_host(cp))
+    weights, sizes = components.balanced(weights, 1)
+    cp, ndim, noise = CP(weights, sides), len(sides), 2 * _EPS
+    present = weights.any(0)
+    svds = [leading_singular(np.asarray(side * shares(weights))) for side in sides]
     # Terms can cancel, so the norm is only guessed until a core has been formed.
-    size = float(norm(cp.weights))
-    noise = 2 * _EPS * size
+    size = 1.0
     while True:
-        tail = max(error, tol * size) / (2 * len(svds) * math.sqrt(cp.rank))
+        tail = tol * size / (2 * ndim * math.sqrt(cp.rank))
         (core, bases), spent = project_sides(cp, svds, max(tail, noise))
-        found = float(norm(core))
-        allowed = max(error, tol * found)
-        if spent <= 0.7 * allowed or tail <= noise:
+        found = np.asarray(components.norms(core, ndim))
+        least = float(found.min(where=present, initial=math.inf))
+        if spent <= 0.7 * tol * least or tail <= noise:
             break
-        size = min(found, size / 2)
+        size = min(least, size / 2)
     # The two errors are orthogonal, and 0.7^2 + 0.7^2 < 1.
-    inner = round_core(core, max(0.7 * allowed, noise))
-    return Rounded(compose(bases, inner.tucker), math.hypot(spent, inner.error))
+    (core, factors), error = round_core(core, np.maximum(0.7 * tol * found, noise), ndim)
+    result = compose(bases, Tucker(core * sizes, factors))
+    return Rounded(result, math.hypot(spent, error) * float((sizes * present).max()))
+
+
+def at_ranks(source: Tensor, ranks: Sequence[int], sweeps: int, plain: bool) -> Tucker:
+    """Do the work of ``fixed_rank`` on the host, where an SVD that fails has a fallback."""
+    source, ndim = to_host(source), len(ranks)
+    if isinstance(source, CP):
+        cp = source if plain else unit_columns(source)
+        spare = 0 if plain and not sweeps else OVERSAMPLING
+        sides = [side if plain else side * shares(cp.weights) for side in cp.factors]
+        pairs = zip(sides, ranks, strict=True)
+        source = project(cp, [left_singular(side)[0][:, : rank + spare] for side, rank in pairs])
+    if isinstance(source, Tucker):
+        core, bases = orthonormal(source)
+        return compose(bases, at_ranks(core, ranks, sweeps, plain))
+    unit, factors = components.balanced(source, ndim)[0], dict[int, Array]()
+    for axis, rank in [*enumerate(clip_ranks(ranks, source.shape))] * (1 + sweeps):
+        seen = unit
+        for other, factor in factors.items():
+            seen = seen if other == axis else mode_product(seen, factor.T, other)
+        factors[axis] = left_singular(unfold(seen, axis))[0][:, :rank]
+    return Tucker(mode_products(source, [f.T for f in factors.values()]), tuple(factors.values()))

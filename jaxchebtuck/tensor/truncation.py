@@ -1,34 +1,52 @@
 """The one meaning of ``tol``, ``rank`` and ``sweeps``, for tensors in any format."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, magnitude, mode_products, namespace, norm, to_device, to_host
-from . import fixed_rank, to_tolerance
-from .formats import CP, Tucker
+from .._base.arrays import (
+    Array,
+    magnitude,
+    mode_products,
+    namespace,
+    to_device,
+    to_host,
+    under_trace,
+)
+from .._base.checks import Sizes
+from .._base.tuning import tuning
+from . import components, fixed_rank, to_tolerance
+from .formats import CP, Tensor, Tucker
 from .subspace import left_singular
+
+SameTensor = TypeVar("SameTensor", bound=Tensor)
 
 PASS_SIZES = "pass the sizes (nodes= and rank=) and no tol"
 
 
 class Request(NamedTuple):
-    """Checked arguments. ``tol`` is None if the ranks alone decide."""
+    """Checked arguments. ``tol`` is None if the ranks alone decide.
+
+    ``ndim`` axes are compressed, and any further ones are value axes. ``reachable`` is false if
+    the caller was warned that the dtype cannot reach the tolerance asked for.
+    """
 
     tol: float | None
     ranks: tuple[int, ...] | None
     sweeps: int
     dtype: np.dtype
+    ndim: int
+    reachable: bool = True
 
 
 class Truncated(NamedTuple):
-    """A result on the device. ``error`` bounds its Frobenius error, if that was asked for."""
+    """A result on the device. If asked for, ``error`` bounds each component's Frobenius error."""
 
     tucker: Tucker
-    error: Array
+    error: Array | float
     converged: bool
 
 
@@ -37,88 +55,105 @@ def default_tol(dtype: np.dtype) -> float:
     return 1e-14 if dtype == np.float64 else 1e-6
 
 
-def request(tol: Any, rank: Any, sweeps: Any, ndim: int, dtype: np.dtype) -> Request:
+def request(
+    tol: float | None, rank: Sizes | None, sweeps: int, ndim: int, dtype: np.dtype
+) -> Request:
     """Check the arguments that every truncation takes."""
-    ranks = None if rank is None else checks.per_axis(rank, ndim, "rank")
+    ranks, reachable = None if rank is None else checks.per_axis(rank, ndim, "rank"), True
     if tol is not None:
-        tol = checks.reachable(checks.tolerance(tol), 2 * float(np.finfo(dtype).eps), dtype)
+        asked = checks.tolerance(tol)
+        tol = checks.reachable(asked, 2 * float(np.finfo(dtype).eps), dtype)
+        reachable = tol == asked
     elif ranks is None:
         tol = default_tol(dtype)
-    return Request(tol, ranks, checks.integer(sweeps, "sweeps", 0), dtype)
+    return Request(tol, ranks, checks.integer(sweeps, "sweeps", 0), dtype, ndim, reachable)
 
 
-def _at_ranks(source: Any, ranks: tuple[int, ...], sweeps: int, plain: bool) -> Tucker:
+def all_finite(tree: object) -> bool:
+    """Tell whether concrete arrays hold neither NaN nor infinity."""
+    return all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree))
+
+
+def _at_ranks(source: Tensor, ranks: tuple[int, ...], wanted: Request, plain: bool) -> Tucker:
     if isinstance(source, CP):
-        return fixed_rank.from_cp(source, ranks, sweeps, plain)
-    if isinstance(source, Tucker):
-        return fixed_rank.from_tucker(source, ranks, sweeps)
-    return fixed_rank.from_dense(source, ranks, sweeps)
+        result = fixed_rank.from_cp(source, ranks, wanted.sweeps, plain, tuning())
+    elif isinstance(source, Tucker):
+        result = fixed_rank.from_tucker(source, ranks, wanted.sweeps)
+    else:
+        result = fixed_rank.from_dense(source, ranks, wanted.sweeps)
+    if under_trace(source) or all_finite(result) or not all_finite(source):
+        return result
+    # Where an SVD does not converge, JAX gives NaN.
+    return moved(to_tolerance.at_ranks(source, ranks, wanted.sweeps, plain), wanted.dtype)
 
 
 @jax.jit
-def _distance(source: Any, result: Tucker) -> Array:
-    """Return the Frobenius error of a projection; for a CP tensor, a bound."""
+def _distances(source: Tensor, result: Tucker) -> Array:
+    """Return each component's Frobenius error under a projection; for a CP tensor, a bound."""
     if isinstance(source, CP):
         return to_tolerance.side_error(source, result.factors)
     if isinstance(source, Tucker):
-        core, bases = fixed_rank.orthonormal(source)
-        source, result = core, fixed_rank.compose([basis.T for basis in bases], result)
-    return norm(source - mode_products(*result))
+        source, bases = fixed_rank.orthonormal(source)
+        result = fixed_rank.compose([basis.T for basis in bases], result)
+    return components.norms(source - mode_products(*result), len(result.factors))
 
 
-def _to_tolerance(source: Any, tol: float, plain: bool) -> to_tolerance.Rounded:
+def _to_tolerance(source: Tensor, tol: float, ndim: int, plain: bool) -> to_tolerance.Rounded:
     if isinstance(source, Tucker):
         return to_tolerance.round_tucker(source, tol)
     if not isinstance(source, CP):
-        return to_tolerance.round_dense(source, tol)
+        return to_tolerance.round_dense(source, tol, ndim)
     if not plain:
         return to_tolerance.round_cp(source, tol)
-    source = to_host(source)
-    svds = [left_singular(factor) for factor in source.factors]
-    return to_tolerance.project_sides(source, svds, tol / len(svds))
+    cp: CP = to_host(source)
+    svds = [left_singular(np.asarray(factor)) for factor in cp.factors]
+    return to_tolerance.project_sides(cp, svds, tol / ndim)
 
 
-def truncate(source: Any, wanted: Request, *, measure: bool, plain: bool = False) -> Truncated:
+def truncate(source: Tensor, wanted: Request, *, measure: bool, plain: bool = False) -> Truncated:
     """Approximate a full tensor, a ``CP`` or a ``Tucker``. With both given, ranks cap ``tol``.
 
-    ``plain`` selects the paper's rule on the side matrices of a CP tensor.
+    Each component is held to ``tol`` of its own norm. ``plain`` selects the paper's rule on the
+    side matrices of a CP tensor.
     """
-    tol, ranks, sweeps, dtype = wanted
+    tol, ranks, dtype = wanted.tol, wanted.ranks, wanted.dtype
     if tol is None:
         assert ranks is not None
         source = moved(source, dtype)
-        result = _at_ranks(source, ranks, sweeps, plain)
-        return Truncated(result, _distance(source, result) if measure else math.nan, True)
+        result = _at_ranks(source, ranks, wanted, plain)
+        return Truncated(result, _distances(source, result).max() if measure else math.nan, True)
     checks.require_eager("tol", PASS_SIZES, source)
-    found, error = _to_tolerance(source, tol, plain)
+    found, error = _to_tolerance(source, tol, wanted.ndim, plain)
     capped = found.ranks if ranks is None else tuple(map(min, ranks, found.ranks))
-    if capped == found.ranks and not sweeps:
-        return Truncated(moved(found, dtype), error, True)
-    result, new_error, _ = truncate(
-        source, Request(None, capped, sweeps, dtype), measure=True, plain=plain
-    )
+    if capped == found.ranks and not wanted.sweeps:
+        return Truncated(moved(found, dtype), error, wanted.reachable)
+    source = moved(source, dtype)
+    result = _at_ranks(source, capped, wanted, plain)
+    errors, sizes = to_host((_distances(source, result), components.norms(found.core, wanted.ndim)))
+    reached = float(np.divide(errors, sizes, out=np.zeros_like(errors), where=sizes > 0).max())
     if capped == found.ranks:
-        better = float(new_error) < error
-        return Truncated(result if better else moved(found, dtype), min(new_error, error), True)
-    reached = float(new_error) / float(norm(found.core))
+        if errors.max() < error and (errors.size == 1 or reached <= tol):
+            return Truncated(result, float(errors.max()), wanted.reachable)
+        return Truncated(moved(found, dtype), error, wanted.reachable)
     if reached > tol:
         checks.warn(
             f"rank={ranks} leaves a relative error of up to {reached:.1e}, above tol={tol:g}; "
             f"ranks {found.ranks} would reach it.",
             checks.ConvergenceWarning,
         )
-    return Truncated(result, new_error, reached <= tol)
+    return Truncated(result, float(errors.max()), wanted.reachable and reached <= tol)
 
 
-def moved(source: Any, dtype: np.dtype) -> Any:
+def moved(source: SameTensor, dtype: np.dtype) -> SameTensor:
     """Move a tensor to the device. If that narrows it, the factors first give up their scale."""
-    head = source
-    if isinstance(source, CP | Tucker):
-        if namespace(source) is np and source[0].dtype.itemsize > dtype.itemsize:
-            source = _balanced(source)
-        head = source[0]
-    checks.check_range(head, dtype, "The tensor")
-    return to_device(source, dtype)
+    tensor: Tensor = source
+    if isinstance(tensor, CP | Tucker):
+        if namespace(tensor) is np and tensor[0].dtype.itemsize > dtype.itemsize:
+            tensor = _balanced(tensor)
+        checks.check_range(tensor[0], dtype, "The tensor")
+    else:
+        checks.check_range(tensor, dtype, "The tensor")
+    return to_device(tensor, dtype)
 
 
 def _balanced(source: CP | Tucker) -> CP | Tucker:
