@@ -11,8 +11,8 @@ from .construct.scattered.fit import fit
 from .construct.values import from_values
 from .function.chebtuck import ChebTuck
 from .function.table import Table
-from .io.charges import read_charges
-from .io.grids import read_grid, write_grid
+from .io.charges.read import Structure, read_charges, read_structure
+from .io.grids.files import read_grid, write_grid
 from .io.saved import load, save
 from .kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa
 from .lattice.lattice import Lattice
@@ -36,6 +36,7 @@ __all__ = [
     "Potential",
     "Report",
     "Slater",
+    "Structure",
     "Table",
     "Tucker",
     "Yukawa",
@@ -53,6 +54,7 @@ __all__ = [
     "potential",
     "read_charges",
     "read_grid",
+    "read_structure",
     "rs",
     "save",
     "set_memory_limit",

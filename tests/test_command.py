@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import pytest
 from references import cluster, direct, mesh, relative
 
 import jaxchebtuck as ct
+from jaxchebtuck._command.jobs import _view
 from jaxchebtuck._command.shell import main
 
 
@@ -36,6 +38,33 @@ def test_every_output(folder, capsys):
     assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_flags_reach_the_reader(folder, capsys):
+    (folder / "a.dx").write_text("1 0 0 0\n-2 0.3 0 0\n")
+    flags = "a.dx --format table --columns q,x,y,z --unit nm --tol 1e-3 --save a.npz --json"
+    assert main(flags.split()) == 0
+    assert json.loads(capsys.readouterr().out)["net_charge"] == -1
+    assert ct.load("a.npz")([1, 0, 0]) == pytest.approx(1 / 1 - 2 / 2, abs=2e-3)
+
+
+def test_a_grid_is_known_by_content_and_its_peak_does_not_set_the_colours(folder, capsys):
+    axes = [np.linspace(-4, 4, 17)] * 3
+    values = 1 / (0.01 + np.linalg.norm(mesh(*axes), axis=-1))
+    ct.write_grid("a.cube", values, axes)
+    (folder / "a.cube").rename("a.txt")
+    assert main(["a.txt", "--unit", "bohr", "--dataset", "0"]) == 0
+    assert "0.001 bounds" in capsys.readouterr().out
+    assert _view(values, axes[2]) == (0, pytest.approx(0.7, abs=0.2))
+    assert _view(values * axes[2][None, None], axes[2])[0] != 0
+
+
+def test_help_works_on_any_console(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1251"))
+    with pytest.raises(SystemExit, match="0"):
+        main(["--help"])
+    sys.stdout.seek(0)
+    assert "spacing in A" in sys.stdout.read()
+
+
 def test_an_orbital_compresses_and_the_figures_are_true(data, folder, capsys):
     assert main([str(data / "cube/benzene_homo.cube"), "--save", "a.npz", "--json"]) == 0
     figures, f = json.loads(capsys.readouterr().out), ct.load("a.npz")
@@ -54,6 +83,11 @@ def test_an_orbital_compresses_and_the_figures_are_true(data, folder, capsys):
         ("ions.csv --kernel yukawa", "KAPPA"),
         ("ions.csv --kernel yukawa:-1", "screening"),
         ("ions.csv --units mV", "kT/e"),
+        ("ions.csv --unit feet", "bohr"),
+        ("ions.csv --columns x,y,q", "columns"),
+        ("ions.csv --charge-column mulliken", "with --columns."),
+        ("ions.csv --format mol2", "pass --format."),
+        ("--columns q,x,y,z", "needs a file"),
         ("ions.csv --map a.txt", ".dx"),
         ("ions.csv --save ions.csv", "new name"),
         ("ions.csv --save absent/a.npz", "folder"),

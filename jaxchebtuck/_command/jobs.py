@@ -1,48 +1,49 @@
 """What the command computes: a potential from charges, or a compressed grid."""
 
-import itertools
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..construct.grids.gridded import from_grid
 from ..function.chebtuck import ChebTuck
+from ..io.charges.read import Structure
 from ..kernels.radial import Kernel
-from ..lattice.lattice import Lattice
 from ..near.direct import reference
 from ..particles.fixed import potential
 from ..particles.potential import Potential
 
 _QUERIES, _SAMPLES = 50_000, 500
+_Result = TypeVar("_Result")
 
 
 class Outcome(NamedTuple):
-    """The object, its figures by name, and the lines that tell them."""
+    """The object, its figures by name, and the lines that tell them.
+
+    ``height`` and ``limit`` are the plane and the end of the colours, where a picture needs them.
+    """
 
     result: ChebTuck | Potential
-    figures: dict[str, Any]
+    figures: dict[str, object]
     lines: list[tuple[str, str]]
+    height: float | None = None
+    limit: float | None = None
 
 
-def rock_salt_slab() -> tuple[np.ndarray, np.ndarray]:
-    """Return 20 x 20 x 6 ions of NaCl, less three pairs."""
-    basis = np.array(list(itertools.product((0, 0.5), repeat=3)))
-    vacancies = [(2, 3, 1, 0), (7, 6, 1, 2), (5, 8, 2, 1), (6, 2, 1, 6), (3, 7, 0, 4), (8, 4, 2, 3)]
-    return Lattice((10, 10, 3), 5.64, basis, (-1) ** (2 * basis.sum(1)), vacancies).sites()
-
-
-def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+def _timed(work: Callable[[], _Result]) -> tuple[_Result, float]:
     start = time.perf_counter()
     return work(), time.perf_counter() - start
 
 
-def _common(result: ChebTuck | Potential, smooth: ChebTuck, seconds: float) -> Outcome:
+def _common(
+    result: ChebTuck | Potential, smooth: ChebTuck, seconds: float
+) -> tuple[dict[str, object], list[tuple[str, str]]]:
     low, high = np.array(result.domain).T
     points = np.random.default_rng(1).uniform(low, high, (_QUERIES, 3))
-    rate = _QUERIES / min(_timed(lambda: result(points).block_until_ready())[1] for _ in range(3))
-    figures = {
+    rate = _QUERIES / min(_timed(lambda: np.asarray(result(points)))[1] for _ in range(3))
+    figures: dict[str, object] = {
         "domain": result.domain,
         "nodes": smooth.nodes,
         "ranks": smooth.ranks,
@@ -56,19 +57,18 @@ def _common(result: ChebTuck | Potential, smooth: ChebTuck, seconds: float) -> O
         ("build time", f"{seconds:.2f} s, compilation included"),
         ("query rate", f"{rate:,.0f} points per second"),
     ]
-    return Outcome(result, figures, lines)
+    return figures, lines
 
 
-def _relative(found: Any, truth: np.ndarray) -> float:
+def _relative(found: Array, truth: np.ndarray) -> float:
     return float(np.linalg.norm(np.asarray(found) - truth) / (np.linalg.norm(truth) or 1.0))
 
 
-def charges_job(
-    positions: np.ndarray, charges: np.ndarray, kernel: Kernel, tol: float, units: tuple[float, str]
-) -> Outcome:
+def charges_job(system: Structure, kernel: Kernel, tol: float, units: tuple[float, str]) -> Outcome:
     """Build a potential, and measure it at other points than those that the build checked."""
+    positions, charges = system.positions, system.charges
     phi, seconds = _timed(lambda: potential(positions, charges, kernel, tol=tol))
-    _, figures, lines = _common(phi, phi.long_range, seconds)
+    figures, lines = _common(phi, phi.long_range, seconds)
     rng, (low, high) = np.random.default_rng(2), np.array(phi.domain).T
     points = np.vstack([rng.uniform(low, high, (_SAMPLES, 3)), rng.choice(positions, _SAMPLES)])
     found = np.asarray(phi(points)).reshape(2, -1)
@@ -101,10 +101,21 @@ def charges_job(
     return Outcome(phi, figures, lines)
 
 
+def _view(values: np.ndarray, heights: np.ndarray) -> tuple[float, float | None]:
+    """Return a plane to draw, and an end for the colours that a few large values do not set."""
+    sizes, index = np.abs(values), len(heights) // 2
+    strengths = sizes.mean((0, 1))
+    if strengths[index] < 0.3 * strengths.max():  # such as an orbital's nodal plane
+        index = int(np.argmax(strengths))
+    plane = sizes[..., index]
+    usual = float(np.percentile(plane[plane >= 1e-6 * plane.max()], 90))
+    return float(heights[index]), usual if 0 < usual < 0.1 * plane.max() else None
+
+
 def grid_job(values: np.ndarray, axes: tuple[np.ndarray, ...], tol: float) -> Outcome:
     """Compress a grid, and measure the error at all of its points."""
     (f, report), seconds = _timed(lambda: from_grid(values, axes, tol=tol, full_output=True))
-    _, figures, lines = _common(f, f, seconds)
+    figures, lines = _common(f, f, seconds)
     error, ratio = _relative(f.on_grid(*axes), values), values.size / f.size
     largest = report.error_estimate / (np.abs(values).max() or 1.0)
     figures |= {
@@ -121,6 +132,11 @@ def grid_job(values: np.ndarray, axes: tuple[np.ndarray, ...], tol: float) -> Ou
         *lines,
         ("stored size", f"{f.size:,} numbers, {saving}"),
         ("error", f"{error:.1e} relative L2, and at most {largest:.1e} of the largest value"),
-        ("", f"(at all grid points, for tol {tol:g})"),
+        ("", "(measured at all grid points)"),
+        ("tol", f"{tol:g} bounds what compression changes in the polynomial, not the error above"),
     ]
-    return Outcome(f, figures, lines)
+    if error > 3 * tol:
+        lines.append(
+            ("", "(the rest is detail too sharp for a polynomial, such as peaks at nuclei)")
+        )
+    return Outcome(f, figures, lines, *_view(values, axes[2]))

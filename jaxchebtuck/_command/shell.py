@@ -7,9 +7,9 @@ import math
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TextIO
 
 import jax
 import numpy as np
@@ -18,13 +18,12 @@ from .. import plot
 from .._base import checks
 from .._base.limits import check_memory
 from ..io.atomic import replacing
-from ..io.charges import read_charges
-from ..io.grids import GRID_FORMATS, read_grid, write_grid
+from ..io.grids.files import write_grid
 from ..io.saved import save
 from ..io.text import as_path, suffix
 from ..kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa
 from ..units import _factor
-from . import jobs
+from . import inputs, jobs
 
 _KERNELS = "coulomb, yukawa:KAPPA, slater:RATE or matern:NU,LENGTH"
 
@@ -33,6 +32,10 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see --help.")
 
+    def print_help(self, file: object = None) -> None:
+        for line in self.format_help().splitlines():
+            _say(line, sys.stdout)
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
@@ -40,21 +43,21 @@ def _parser() -> argparse.ArgumentParser:
         description="Build the potential of a file of charges, or compress a grid, in float64.",
     )
     add = parser.add_argument
-    add("file", nargs="?", type=as_path, help="PQR, MOL2, XYZ, table, DX or cube; else a salt slab")
+    add("file", nargs="?", type=as_path, help="charges or a grid; else a salt slab")
     add("--kernel", help=f"{_KERNELS}, in Å (default: coulomb)")
     add("--tol", type=float, help="relative tolerance (default: 1e-6, or 1e-3 for a grid)")
     add("--units", help="e/A (default), V, kJ/mol, kcal/mol or kT/e (at 298.15 K)")
-    add("--model", type=int, help="which model, frame or orbital of the file, from 0")
     add("--save", type=as_path, metavar="FILE.npz", help="save the result for jaxchebtuck.load")
     add("--map", type=as_path, metavar="FILE.dx", help="write a DX or cube map for a viewer")
     add("--spacing", type=float, help="the map's spacing in Å (default: 0.5, or a grid's own)")
-    add("--plot", type=as_path, metavar="FILE.png", help="draw the middle slice (PNG, PDF or SVG)")
+    add("--plot", type=as_path, metavar="FILE.png", help="draw a slice (PNG, PDF or SVG)")
     add("--json", action="store_true", help="print the figures as JSON")
+    inputs.add_flags(parser)
     return parser
 
 
 def _kernel(text: str) -> Kernel:
-    kinds: dict[str, Any] = {
+    kinds: dict[str, Callable[..., Kernel]] = {
         "coulomb": Coulomb,
         "yukawa": Yukawa,
         "slater": Slater,
@@ -100,11 +103,18 @@ def _map_axes(domain: checks.Domain, spacing: float) -> list[np.ndarray]:
     ]
 
 
-def _draw(path: Path, result: Any, units: str | None) -> None:
+def _draw(path: Path, outcome: jobs.Outcome, units: str | None) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(layout="compressed")
-    plot.slice(result, ax=figure.subplots(), units=units, length_unit="Å")
+    plot.slice(
+        outcome.result,
+        value=outcome.height,
+        ax=figure.subplots(),
+        units=units,
+        length_unit="Å",
+        limit=outcome.limit,
+    )
     with replacing(path) as file:
         figure.savefig(file, format=suffix(path), dpi=120, bbox_inches="tight")
 
@@ -112,23 +122,14 @@ def _draw(path: Path, result: Any, units: str | None) -> None:
 def _run(options: argparse.Namespace) -> None:
     _check_outputs(options)
     tol = None if options.tol is None else checks.tolerance(options.tol)
-    kernel, units, axes = (
-        _kernel(options.kernel or "coulomb"),
-        _factor(options.units or "e/A"),
-        None,
-    )
-    if options.file and suffix(options.file) in GRID_FORMATS:
-        if options.kernel or options.units:
-            raise ValueError("--kernel and --units are for charges; a grid keeps its own values.")
-        values, axes = read_grid(options.file, dataset=options.model)
+    inputs.sort_units(options)
+    kernel, units = _kernel(options.kernel or "coulomb"), _factor(options.units or "e/A")
+    axes = None
+    if inputs.is_grid(options):
+        values, axes = inputs.grid(options)
         outcome = jobs.grid_job(values, axes, tol or 1e-3)
     else:
-        system = (
-            read_charges(options.file, model=options.model)
-            if options.file
-            else jobs.rock_salt_slab()
-        )
-        outcome = jobs.charges_job(*system, kernel, tol or 1e-6, units)
+        outcome = jobs.charges_job(inputs.charges(options), kernel, tol or 1e-6, units)
     if options.save:
         save(options.save, outcome.result)
     if options.map:
@@ -139,7 +140,7 @@ def _run(options: argparse.Namespace) -> None:
         )
         write_grid(options.map, units[0] * outcome.result.on_grid(*where), where)
     if options.plot:
-        _draw(options.plot, outcome.result, options.units)
+        _draw(options.plot, outcome, options.units)
     source = str(options.file or "a rock-salt slab with vacancies")
     written = {
         flag: str(path) for flag in ("save", "map", "plot") if (path := getattr(options, flag))
@@ -155,7 +156,7 @@ def _run(options: argparse.Namespace) -> None:
         _say(f"{name:<12} {text}", sys.stdout)
 
 
-def _say(text: str, stream: Any) -> None:
+def _say(text: str, stream: TextIO) -> None:
     """Print one line, in whatever encoding the terminal has."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     text = text.replace("\n", " ") if "utf" in encoding.lower() else text.replace("Å", "A")
@@ -173,8 +174,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             cause = str(error)
             if isinstance(error, OSError) and error.filename:
                 cause = f"{error.filename}: {error.strerror}; check the path."
-            _say(f"error: {cause}", sys.stderr)
+            _say(f"error: {inputs.with_flags(cause)}", sys.stderr)
             return 2
     for warning in caught:
-        _say(f"warning: {warning.message}", sys.stderr)
+        _say(f"warning: {inputs.with_flags(str(warning.message))}", sys.stderr)
     return 0

@@ -5,13 +5,19 @@ import gzip
 import io
 import math
 import os
+import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 from .._base import checks
 from .._base.limits import check_memory
+from .foreign import binary_format
+
+#: What names a file.
+FileName: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 _CHUNK, _LONGEST_LINE = 2**20, 2**20
 # Files of charges compress at most some 30-fold. Past a first allowance, more means a bomb.
@@ -22,6 +28,7 @@ _ARCHIVES = {
     b"\xfd7zX": "xz",
     b"(\xb5/\xfd": "zstd",
 }
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]+")  # as East Asian keyboards type digits and brackets
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,7 +41,7 @@ class FileFormatError(ValueError):
     """A file cannot be read. The message names the file, the line and the cause."""
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: FileName) -> Path:
     """Return a file's path."""
     if not isinstance(path, str | bytes | os.PathLike):
         raise ValueError(f"path is a {type(path).__name__}; pass a file name or a pathlib.Path.")
@@ -59,7 +66,7 @@ def _encoding(start: bytes) -> str:
 class TextFile:
     """A plain or gzipped text file, read in bounded memory. Use it in a ``with`` block."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: FileName) -> None:
         self.path = as_path(path)
         #: The number of the line last returned, and the characters read so far.
         self.line = self.size = 0
@@ -67,6 +74,7 @@ class TextFile:
 
     def __enter__(self) -> "TextFile":
         self._file = self.path.open("rb")
+        self._packed = self._file.peek(2)[:2] == b"\x1f\x8b"
         self._text: io.TextIOWrapper | None = None
         return self
 
@@ -97,18 +105,24 @@ class TextFile:
         value = self.number(word, meaning)
         if value % 1:
             self.fail(f"{meaning} is {word[:40]!r}, which is not a whole number; correct it.")
+        if abs(value) > 1e18:
+            self.fail(f"{meaning} is {word[:40]!r}, which is too large to be true; correct it.")
         return int(value)
+
+    def _open_text(self) -> io.TextIOWrapper:
+        stream = gzip.GzipFile(fileobj=self._file) if self._packed else self._file
+        start = stream.peek(256)[:256]
+        if foreign := binary_format(start, suffix(self.path)):
+            self.fail(foreign.refusal)
+        if start[:4] in _ARCHIVES:
+            self.fail(f"this is a {_ARCHIVES[start[:4]]} archive; unpack it, or use gzip.")
+        # Bytes of a legacy code page become marks, which harm only comments and names.
+        return io.TextIOWrapper(stream, _encoding(start), "replace")
 
     def _read(self) -> str:
         try:
             if self._text is None:
-                packed = self._file.peek(2)[:2] == b"\x1f\x8b"
-                stream: Any = gzip.GzipFile(fileobj=self._file) if packed else self._file
-                start = stream.peek(256)[:256]
-                if start[:4] in _ARCHIVES:
-                    self.fail(f"this is a {_ARCHIVES[start[:4]]} archive; unpack it, or use gzip.")
-                # Bytes of a legacy code page become marks, which harm only comments and names.
-                self._text = io.TextIOWrapper(stream, _encoding(start), "replace")
+                self._text = self._open_text()
             chunk = self._text.read(_CHUNK)
         except (EOFError, gzip.BadGzipFile, zlib.error, UnicodeError) as error:
             self.fail(f"the file is cut or damaged ({error}); copy it again.", at_line=False)
@@ -119,7 +133,21 @@ class TextFile:
         self.size += len(chunk)
         if chunk.isascii():
             return chunk.replace("\x1a", "")
+        chunk = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), chunk)
         return chunk.replace("\u2212", "-").replace("\ufeff", "").replace("\u200b", "")
+
+    def upcoming(self, count: int) -> list[str]:
+        """Return up to ``count`` of the next lines, and leave them to be read."""
+        if len(self._rest) - self._start < _CHUNK // 2:
+            self._rest, self._start = self._rest[self._start :] + self._read(), 0
+        return self._rest[self._start :].split("\n", count)[:count]
+
+    def check_expansion(self) -> None:
+        """Refuse a gzip bomb now: unpacking it is a hundred times as quick as parsing it."""
+        if self._packed:
+            with TextFile(self.path) as ahead:
+                while ahead._read():
+                    ahead._check_size(0)
 
     def lines(self) -> Iterator[str]:
         """Yield the lines. After a break, this or ``blocks`` goes on from the next one."""

@@ -1,12 +1,12 @@
 """Sums of kernels on a grid, by shifting and windowing one reference tensor (the paper's 4.2)."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, namespace, to_device, to_host
+from .._base.arrays import Array, ArrayLike, namespace, to_device, to_host
 from .._base.limits import check_memory
 from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..particles import charges as inputs
@@ -15,8 +15,11 @@ from ..tensor.formats import CP, as_cp
 from .cell_averages import cell_tensor
 from .rs_tensor import RSTensor
 
+#: A ``CP``, or any pair of weights and factors.
+_CPLike = tuple[ArrayLike, Sequence[ArrayLike]]
 
-def _cells(n: Any) -> int:
+
+def _cells(n: int) -> int:
     count = checks.integer(n, "n")
     check_memory(6000 * count, f"A kernel tensor with n={count}", "pass a smaller n")
     return count
@@ -41,7 +44,7 @@ def _terms(cp: CP, terms: slice, rows: slice = slice(None)) -> CP:
     return CP(cp.weights[terms], tuple(factor[rows, terms] for factor in cp.factors))
 
 
-def split(cp: Any, long_terms: int | None = None) -> tuple[CP, CP]:
+def split(cp: _CPLike, long_terms: int | None = None) -> tuple[CP, CP]:
     """Split a kernel's R terms, widest first, into the long range and the short range.
 
     By default the long range takes ceil(R / 2) - 3 terms, as in the paper's tables.
@@ -54,7 +57,7 @@ def split(cp: Any, long_terms: int | None = None) -> tuple[CP, CP]:
     return _terms(source, slice(count)), _terms(source, slice(count, None))
 
 
-def shift_and_window(reference: Any, vertices: Any, charges: Any) -> CP:
+def shift_and_window(reference: _CPLike, vertices: ArrayLike, charges: ArrayLike) -> CP:
     """Return the sum of a centred ``reference`` of 2n cells a side, moved to each charge.
 
     ``vertices`` is ``(N, d)`` concrete integers from 0 to n: the corners of the result's n cells.
@@ -85,7 +88,7 @@ def shift_and_window(reference: Any, vertices: Any, charges: Any) -> CP:
     return CP(weights, tuple(factors))
 
 
-def _cube(positions: Array, domain: Any) -> np.ndarray:
+def _cube(positions: Array, domain: ArrayLike | None) -> np.ndarray:
     box = np.array(inputs.choose_box(positions, domain, 0.15))
     sides = box[:, 1] - box[:, 0]
     if domain is None:
@@ -96,11 +99,11 @@ def _cube(positions: Array, domain: Any) -> np.ndarray:
 
 
 def from_charges(
-    positions: Any,
-    charges: Any,
+    positions: ArrayLike,
+    charges: ArrayLike,
     n: int,
     kernel: Kernel = Coulomb(),
-    domain: Any = None,
+    domain: ArrayLike | None = None,
     tol: float | None = None,
     cutoff: float | None = None,
 ) -> RSTensor:
@@ -137,5 +140,11 @@ def from_charges(
     vertices = np.rint((to_host(given) - box[:, 0]) * count / side).clip(0, count).astype(np.int32)
     summed = with_terms(shift_and_window(_terms(whole, slice(wide)), vertices, to_host(strengths)))
     near = _terms(whole, slice(wide, None), slice(count - reach, count + reach))
-    parts = (reduce_rank(summed, tol=tol), with_terms(near), vertices, strengths.astype(dtype))
-    return to_device(RSTensor(*parts, checks.as_domain(box)), dtype)
+    tensor = RSTensor(
+        long_range=reduce_rank(summed, tol=tol),
+        reference=with_terms(near),
+        vertices=vertices,
+        charges=strengths.astype(dtype),
+        domain=checks.as_domain(box),
+    )
+    return to_device(tensor, dtype)

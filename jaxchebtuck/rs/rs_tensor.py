@@ -1,22 +1,42 @@
 """The range-separated canonical format of the paper's Definition 4.2."""
 
 import dataclasses
-import math
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Literal, NamedTuple, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, add_at, einsum, is_traced, matmul
+from .._base.arrays import Array, ArrayLike, add_at, einsum, is_traced, matmul
 from .._base.checks import Domain
 from .._base.limits import check_memory
 from .._base.loops import map_blocks
 from ..chebyshev.nodes import cell_centers
 from ..construct.grids.gridded import from_cp
+from ..construct.report import Report
+from ..function.chebtuck import ChebTuck
 from ..tensor.formats import CP
+
+
+class _Options(TypedDict, total=False):
+    """The keywords of ``from_cp``."""
+
+    interpolation: str
+    truncation: str
+    nodes: int | Sequence[int] | None
+    tol: float | None
+    rank: int | Sequence[int] | None
+    sweeps: int
+
+
+class _Patch(NamedTuple):
+    """A charge's share of a slice: where it starts, and the weight of each term."""
+
+    corner: Array
+    weights: Array
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +84,7 @@ class RSTensor:
     def __repr__(self) -> str:
         return f"RSTensor(long_range={self.long_range}, reference={self.reference})"
 
-    def _index(self, index: Any, width: int | None) -> Array:
+    def _index(self, index: ArrayLike, width: int | None) -> Array:
         array, count = checks.real_array(index, "index"), self.shape[0]
         if array.dtype.kind not in "iu" or array.shape[-1:] != ((width,) if width else ()):
             raise ValueError(
@@ -77,23 +97,35 @@ class RSTensor:
             )
         return array.astype(np.int32)
 
-    def entries(self, index: Any) -> Array:
+    def entries(self, index: ArrayLike) -> jax.Array:
         """Return the entries ``(...)`` at integer indices ``(..., 3)``."""
         array = self._index(index, 3)
         return _entries(self, array.reshape(-1, 3)).reshape(array.shape[:-1])
 
-    def slice(self, axis: int, index: Any) -> Array:
+    def slice(self, axis: int, index: ArrayLike) -> jax.Array:
         """Return the ``(n, n)`` entries at one index along an axis."""
         side = self.shape[0] + 2 * self.reference.shape[0]
         check_memory(24 * side**2, f"A slice of {self.shape[0]}^2 cells", "use entries")
         return _slice(self, checks.axis_index(axis, 3), self._index(index, None))
 
-    def to_chebtuck(self, **options: Any) -> Any:
+    @overload
+    def to_chebtuck(
+        self, *, full_output: Literal[False] = False, **options: Unpack[_Options]
+    ) -> ChebTuck: ...
+    @overload
+    def to_chebtuck(
+        self, *, full_output: Literal[True], **options: Unpack[_Options]
+    ) -> tuple[ChebTuck, Report]: ...
+    def to_chebtuck(
+        self, *, full_output: bool = False, **options: Unpack[_Options]
+    ) -> ChebTuck | tuple[ChebTuck, Report]:
         """Return the long range as a ChebTuck, by ``from_cp`` with these keywords."""
+        if full_output:
+            return from_cp(self.long_range, self.axes, self.domain, full_output=True, **options)
         return from_cp(self.long_range, self.axes, self.domain, **options)
 
 
-def _local_rows(tensor: RSTensor, axis: int, index: Array) -> Array:
+def _local_rows(tensor: RSTensor, axis: int, index: Array) -> jax.Array:
     """Return the reference's ``(..., N, R)`` rows that each charge puts at these indices."""
     factor = tensor.reference.factors[axis]
     local = index[..., None] - tensor.vertices[:, axis].reshape((1,) * index.ndim + (-1,))
@@ -105,12 +137,11 @@ def _local_rows(tensor: RSTensor, axis: int, index: Array) -> Array:
 
 
 @jax.jit
-def _entries(tensor: RSTensor, index: Array) -> Array:
-    def block(index: Array) -> Array:
-        far = math.prod(
-            factor[i] for factor, i in zip(tensor.long_range.factors, index.T, strict=True)
-        )
-        near = math.prod(_local_rows(tensor, axis, i) for axis, i in enumerate(index.T))
+def _entries(tensor: RSTensor, index: Array) -> jax.Array:
+    def block(index: Array) -> jax.Array:
+        rows = zip(tensor.long_range.factors, index.T, strict=True)
+        far = reduce(jnp.multiply, (jnp.asarray(factor)[i] for factor, i in rows))
+        near = reduce(jnp.multiply, (_local_rows(tensor, *pair) for pair in enumerate(index.T)))
         short = einsum("pnk,n,k->p", near, tensor.charges, tensor.reference.weights)
         inside = ((index >= 0) & (index < tensor.shape[0])).all(1)
         return jnp.where(inside, matmul(far, tensor.long_range.weights) + short, jnp.nan)
@@ -119,7 +150,7 @@ def _entries(tensor: RSTensor, index: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=1)
-def _slice(tensor: RSTensor, axis: int, index: Array) -> Array:
+def _slice(tensor: RSTensor, axis: int, index: Array) -> jax.Array:
     others = [other for other in range(3) if other != axis]
     (weights, factors), reach = tensor.long_range, tensor.reference.shape[0] // 2
     plane = einsum(
@@ -130,9 +161,11 @@ def _slice(tensor: RSTensor, axis: int, index: Array) -> Array:
     )
     first, second = (tensor.reference.factors[other] for other in others)
 
-    def add(plane: Array, charge: tuple[Array, Array]) -> tuple[Array, None]:
-        return add_at(plane, matmul(first * charge[1][None], second.T), tuple(charge[0])), None
+    def add(plane: jax.Array, patch: _Patch) -> tuple[jax.Array, None]:
+        block = matmul(first * patch.weights[None], second.T)
+        return add_at(plane, block, tuple(patch.corner)), None
 
-    plane = jax.lax.scan(add, jnp.pad(plane, reach), (tensor.vertices[:, others], strengths))[0]
+    patches = _Patch(tensor.vertices[:, others], strengths)
+    plane = jax.lax.scan(add, jnp.pad(plane, reach), patches)[0]
     inside = (index >= 0) & (index < tensor.shape[0])
     return jnp.where(inside, plane[reach:-reach, reach:-reach], jnp.nan)

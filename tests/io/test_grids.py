@@ -115,7 +115,7 @@ def test_bad_output_is_refused_and_writes_nothing(name, values, axes, message, t
 
 def test_real_files(data):
     files = json.loads((data / "manifest.json").read_text())["files"]
-    refusals = {"dx/octopus_hbn_skewed.dx": "skewed", "cube/ch3cl_esp.cube": "stray line"}
+    refusals = {"dx/octopus_hbn_skewed.dx": "skewed"}
     for name, message in refusals.items():
         with pytest.raises(ValueError, match=message):
             ct.read_grid(data / name)

@@ -1,10 +1,9 @@
 import numpy as np
-import parmed.unit
-import pint
 import pytest
 
 import jaxchebtuck as ct
 
+parmed, pint = pytest.importorskip("parmed"), pytest.importorskip("pint")
 POINTS = np.array([[0.0, 0, 0], [0.2, 0, 0]])
 NM = pint.UnitRegistry().nm
 

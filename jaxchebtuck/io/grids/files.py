@@ -1,42 +1,30 @@
-"""Files of values on a regular grid."""
+"""Reading and writing a grid, in either format."""
 
 import contextlib
 import gzip
-import itertools
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from typing import BinaryIO
 
 import numpy as np
 
-from .._base import checks
-from .._base.points import is_single
-from ..units import BOHR
-from .atomic import replacing
+from ..._base import checks
+from ..._base.arrays import Array, ArrayLike
+from ..._base.points import is_single
+from ..atomic import replacing
+from ..formats import GRID_FORMATS, grid_format
+from ..lengths import LENGTHS, as_length_unit
+from ..text import FileName, TextFile, as_path, chosen, suffix
 from .cube import cube_text, read_cube
 from .dx import dx_text, read_dx
-from .text import TextFile, as_path, chosen, suffix
 from .volume import Grid
-
-#: The format of each suffix.
-GRID_FORMATS = {"dx": "dx", "opendx": "dx", "dxbin": "dx", "cube": "cube", "cub": "cube"}
-
-
-def _detect(path: Path) -> str:
-    if suffix(path) in GRID_FORMATS:
-        return GRID_FORMATS[suffix(path)]
-    with TextFile(path) as file:
-        start = list(itertools.islice(file.lines(), 200))
-        if any("gridpositions" in line.lower() for line in start):
-            return "dx"
-        if [len(line.split()) for line in start[3:6]] != [4] * 3:
-            file.fail(
-                "this is no OpenDX or cube file; for charges, use read_charges.", at_line=False
-            )
-    return "cube"
 
 
 def read_grid(
-    path: Any, *, dataset: int | None = None, unit: str | None = None, format: str | None = None
+    path: FileName,
+    *,
+    dataset: int | None = None,
+    unit: str | None = None,
+    format: str | None = None,
 ) -> Grid:
     """Read an OpenDX or a Gaussian cube file, which may be gzipped.
 
@@ -44,8 +32,8 @@ def read_grid(
         path: The file.
         dataset: Which of a cube's orbitals, from 0. By default the first, with a warning if there
             are more.
-        unit: ``"bohr"`` or ``"angstrom"``, to override the file's unit of length.
-        format: ``"dx"`` or ``"cube"``. By default the suffix tells, or else the content.
+        unit: ``"bohr"``, ``"angstrom"``, ``"nm"`` or ``"pm"``, in place of the file's own.
+        format: ``"dx"`` or ``"cube"``. By default the content tells, or else the suffix.
 
     Returns:
         The values as the file has them, and three coordinate vectors in Å, all float64 NumPy
@@ -53,17 +41,16 @@ def read_grid(
     """
     path = as_path(path)
     dataset = None if dataset is None else checks.integer(dataset, "dataset", 0)
-    unit = None if unit is None else checks.choice(unit, ("bohr", "angstrom"), "unit")
-    kind = checks.choice(format or _detect(path), ("dx", "cube"), "format")
+    unit = as_length_unit(unit)
     with TextFile(path) as file:
-        if kind == "cube":
+        if checks.choice(format or grid_format(file), GRID_FORMATS, "format") == "cube":
             return read_cube(file, dataset, unit)
         chosen(file, dataset, 1, "dataset", "data sets")
         values, axes = read_dx(file)
-    return values, tuple(axis * (BOHR if unit == "bohr" else 1.0) for axis in axes)
+    return values, tuple(axis * LENGTHS[unit or "angstrom"] for axis in axes)
 
 
-def _even_axis(axis: Any, count: int, name: str) -> np.ndarray:
+def _even_axis(axis: ArrayLike, count: int, name: str) -> np.ndarray:
     points = checks.host_array(axis, name)
     if points.shape != (count,):
         raise ValueError(
@@ -79,7 +66,7 @@ def _even_axis(axis: Any, count: int, name: str) -> np.ndarray:
     return even
 
 
-def write_grid(path: Any, values: Any, axes: Any) -> None:
+def write_grid(path: FileName, values: ArrayLike, axes: Sequence[ArrayLike] | Array) -> None:
     """Write ``(nx, ny, nz)`` values on evenly spaced axes in Å, with 13 digits.
 
     The suffix selects OpenDX (``.dx``) or cube (``.cube``, ``.cub``); ``.gz`` may follow.
@@ -99,7 +86,7 @@ def write_grid(path: Any, values: Any, axes: Any) -> None:
     steps = [np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else 1.0 for axis in even]
     text = (dx_text if suffix(path) == "dx" else cube_text)(array, [a.min() for a in even], steps)
     with contextlib.ExitStack() as stack:
-        file: Any = stack.enter_context(replacing(path))
+        file: BinaryIO | gzip.GzipFile = stack.enter_context(replacing(path))
         if path.suffix.lower() == ".gz":
             file = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
         for piece in text:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .text import TextFile
+from ..text import TextFile
 from .volume import Grid, format_values, make_axes, numbers, read_values
 
 _FOOTER = """attribute "dep" string "positions"

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.limits import check_memory
-from .text import TextFile
+from ..._base.limits import check_memory
+from ..text import TextFile
 
 _FORTRAN_EXPONENT = re.compile(r"(\.\d+)([-+]\d{3})(?![\d.])")
 _GLUED_MINUS = re.compile(r"(?<=\d)-")
@@ -24,7 +24,11 @@ def numbers(file: TextFile, words: Sequence[str], count: int, meaning: str) -> l
 
 
 def make_axes(
-    file: TextFile, shape: Sequence[int], origin: Sequence[float], steps: Sequence, sets: int = 1
+    file: TextFile,
+    shape: Sequence[int],
+    origin: Sequence[float],
+    steps: Sequence[Sequence[float]],
+    sets: int = 1,
 ) -> tuple[np.ndarray, ...]:
     """Check a header's geometry and size, and return the coordinates along each axis."""
     if min(*shape, sets) < 1:
@@ -63,10 +67,10 @@ def _by_line(file: TextFile, block: str, footer: bool) -> tuple[np.ndarray, bool
 def read_values(file: TextFile, count: int, footer: bool) -> np.ndarray:
     """Read exactly ``count`` values. If ``footer``, they end at a line that starts with a word."""
     parts, found, done, last = [], 0, False, ""
-    most = file.size + 100 * count + 2**22
+    allowance = file.size + 2**23
     for block in file.blocks():
-        if file.size > most:
-            file.fail(f"the file goes on far beyond what {count} values need; check the header.")
+        if file.size > allowance + 100 * found:
+            file.fail(f"the file goes on far beyond what its {found} values need; is it a grid?")
         if done:  # reading on checks the gzip sum
             continue
         try:

@@ -1,0 +1,1 @@
+"""Files of point charges: a reader for each format, and a judge of what they read."""

@@ -1,0 +1,47 @@
+"""ASE's ``Atoms`` as a source of charges. ASE itself is not imported."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..._base import checks
+from .cell import Cell, from_vectors
+from .reading import Reading, Warrant
+from .xyz import CHARGE_NAMES
+
+
+@runtime_checkable
+class AtomsLike(Protocol):
+    """What is used of ``ase.Atoms``."""
+
+    @property
+    def arrays(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def calc(self) -> Any: ...
+    def get_cell(self) -> Any: ...
+    def get_pbc(self) -> np.ndarray: ...
+
+
+def cell_of(atoms: AtomsLike) -> Cell | None:
+    """Return the cell, or None if there is none."""
+    first, second, third = map(bool, atoms.get_pbc())
+    return from_vectors(np.array(atoms.get_cell(), float), (first, second, third))
+
+
+def read_atoms(atoms: AtomsLike, name: str | None) -> Reading:
+    """Return the atoms with their initial charges, or else with those that a file gave them."""
+    # ase.io.read keeps a file's column of charges among the results of a calculator.
+    columns = {**getattr(atoms.calc, "results", {}), **atoms.arrays}
+    positions = checks.host_array(atoms.arrays["positions"], "The positions of source")
+    names = [key for key in ([name] if name else CHARGE_NAMES[::-1]) if key in columns]
+    if not names:
+        raise ValueError(
+            f"source has the arrays {', '.join(atoms.arrays)}, but no {name or 'charges'}; call "
+            "its set_initial_charges, or name an array with charge_column=."
+        )
+    key = next((key for key in names if np.any(columns[key])), names[0])
+    charges = checks.host_array(columns[key], f"The {key} of source")
+    if charges.shape != (len(positions),):
+        raise ValueError(f"The {key} of source have shape {charges.shape}; it needs one per atom.")
+    return Reading(np.column_stack([positions, charges]), key, Warrant.CHOSEN, cell_of(atoms))

@@ -1,0 +1,231 @@
+"""Tables of x, y, z and q: CSV, TSV, plain columns, and ORCA's point charges."""
+
+import collections
+import itertools
+import re
+from array import array
+from typing import NamedTuple
+
+import numpy as np
+
+from ..text import TextFile, chosen, suffix
+from . import header
+from .header import DELIMITERS, NUMBER, Layout, cells
+from .judge import USUAL_CHARGE, doubt, has_whole_sum, is_whole
+from .reading import Reading, Request, Warrant
+
+# A spreadsheet's error in the first cell, such as #DIV/0! or #N/A, starts a row and no comment.
+_ERROR = r"""#[A-Z¡¿#][^\sa-z,;|]*([\s,;|"]+[-+]?[\d.][^\s,;|]*){3}"""
+_COMMENT = re.compile(rf"""[\s"']*(?!{_ERROR})(#|%|!|//)+""")
+_EMPTY = re.compile(r"""[\s,;|"'=:-]*|\s*"?sep=."?\s*|```\w*\s*""")
+_TOTAL = re.compile(
+    r"""[\s,;|"']*((?i:(grand |sub)?totals?|summe|gesamt|average|mean)|[Ss]um|[Nn]et|Σ)\b"""
+)
+_MOST_NOTES = 200
+
+
+class _Preamble(NamedTuple):
+    """What comes before the first row."""
+
+    #: The last line that names the columns, and the text under it that is no comment.
+    heading: str
+    title: str
+    #: Titles and comments, with no comment mark.
+    notes: list[str]
+    #: A whole number alone on the first line.
+    declared: int | None
+    first_row: str
+
+
+def _count_numbers(line: str) -> int:
+    return max(sum(bool(NUMBER.fullmatch(c)) for c in cells(line, d)) for d in DELIMITERS)
+
+
+def _preamble(file: TextFile, request: Request) -> _Preamble | None:
+    """Read up to the first row, if there is one."""
+    heading, title, declared = "", "", None
+    notes = collections.deque[str](maxlen=_MOST_NOTES)
+
+    def is_heading(line: str) -> bool:
+        if request.columns is not None:
+            return header.names_axes(line)
+        return header.header_layout(file, line, request.charge_column) is not None
+
+    for line in file.lines():
+        if _EMPTY.fullmatch(line):
+            continue
+        if mark := _COMMENT.match(line):  # numpy.savetxt writes its header as a comment
+            line = line[mark.end() :]
+            heading = (
+                line if is_heading(line) or is_heading(header.without_lead_in(line)) else heading
+            )
+        elif _count_numbers(line) >= 3:
+            return _Preamble(heading, title, list(notes), declared, line)
+        elif is_heading(line):  # a title may mention the columns too, so the last such line counts
+            heading, title = line, ""
+        elif not header.is_row_of_units(line):
+            if not (title or heading) and re.fullmatch(r"\s*\d{1,15}\s*", line):
+                declared = int(line)
+            title = line
+        notes.append(line)
+    return None
+
+
+def _fitted(layout: Layout, row: str) -> Layout | None:
+    """Return the layout with the delimiter that cuts this row into its width, if any does."""
+    fitting = [d for d in (layout.delimiter, *DELIMITERS) if len(cells(row, d)) == layout.width]
+    return layout._replace(delimiter=fitting[0]) if fitting else None
+
+
+def _headed_layout(file: TextFile, start: _Preamble, name: str | None) -> tuple[Layout, bool]:
+    """Return the header's layout, and whether the rows have a label that it does not name."""
+    lines = (start.heading, header.without_lead_in(start.heading))
+    layouts = [found for line in lines if (found := header.header_layout(file, line, name))]
+    for layout in layouts:
+        if fitted := _fitted(layout, start.first_row):
+            return fitted, False
+    if fitted := _fitted(layouts[-1].after_label(), start.first_row):  # as R writes its row names
+        return fitted, True
+    return layouts[0], False
+
+
+def _bare_layout(file: TextFile, start: _Preamble, name: str | None) -> Layout:
+    """Return the layout of rows with no header: four numbers, perhaps after a label."""
+    header.refuse_header(file, start.title, name)
+    for delimiter in DELIMITERS if name is None and not start.heading else ():
+        row = cells(start.first_row, delimiter)
+        numeric = [index for index, cell in enumerate(row) if NUMBER.fullmatch(cell)]
+        if numeric == list(range(len(row) - 4, len(row))) and sum(map(bool, row)) <= 5:
+            break
+    else:
+        file.fail(
+            "with no header right above it, a row must be the four numbers x, y, z, q, but is "
+            f"{start.first_row.strip()[:100]!r}; correct it, or name its columns in a header or "
+            "with columns=."
+        )
+    above = cells(start.title.lower(), delimiter)
+    named = any(header.AXIS.fullmatch(cell) or header.CHARGE.fullmatch(cell) for cell in above)
+    if _count_numbers(start.title) > 1 or (len(above) == len(row) and (named or delimiter)):
+        file.fail(
+            f"the line above, {start.title[:100]!r}, is no row and no header of x, y, z, q; mend "
+            "it, or pass columns=."
+        )
+    denial = next((note for note in start.notes[-3:] if header.denies_charges(note, len(row))), "")
+    if denial or suffix(file.path) in ("xyzr", "xyzrn"):
+        cause = f"the comment {denial.strip()[:100]!r}" if denial else "the suffix, for radii,"
+        file.fail(
+            f"it holds no charges: {cause} says that the last column is something else; if one "
+            "column is the charge, pass columns=.",
+            at_line=False,
+        )
+    return Layout(delimiter, numeric, len(row))
+
+
+def _rows(file: TextFile, first: str, layout: Layout, labelled: bool) -> np.ndarray:
+    """Return x, y, z and q of each row, as the file has them."""
+    values, marks, last_label = array("d"), set[str](), None
+    fewest = max(layout.columns) + 1 if layout.delimiter else layout.width
+    for line in itertools.chain([first], file.lines()):
+        if _EMPTY.fullmatch(line) or _COMMENT.match(line):
+            continue
+        if values and _TOTAL.match(line) and not _TOTAL.match(first):
+            file.warn(
+                f"line {file.line}, {line.strip()[:60]!r}, is a row of totals, and was left out."
+            )
+            continue
+        row = cells(line, layout.delimiter)
+        # A bare number in the unnamed cell must count the rows, or the extra cell may be the last.
+        if labelled and row and NUMBER.fullmatch(row[0]) and line.lstrip()[0] not in "\"'":
+            label = int(row[0]) if row[0].isdecimal() and len(row[0]) < 16 else -1
+            if label not in ((0, 1) if last_label is None else (last_label + 1,)):
+                file.fail(
+                    f"the row has {len(row)} cells, but the header has one fewer; correct it."
+                )
+            last_label = label
+        if not fewest <= len(row) <= layout.width:
+            file.fail(f"the row has {len(row)} cells, where {layout.width} belong; correct it.")
+        words = [row[index] for index in layout.columns]
+        marks.update(mark for mark in ",." if mark in "".join(words))
+        if len(marks) > 1:
+            file.fail("numbers have both commas and points; use one, and no thousands separator.")
+        values.extend(map(file.number, (word.replace(",", ".") for word in words), "xyzq"))
+    rows = np.frombuffer(values).reshape(-1, 4)
+    if last_label is not None and layout.width == 5 and (len(rows) < 2 or is_whole(rows[:, :2])):
+        file.fail("the rows have one cell more than the header; name it there.", at_line=False)
+    return rows
+
+
+def _ends_in_totals(rows: np.ndarray) -> bool:
+    """Tell whether the last row is the sum of the others, and not by the symmetry of a lattice."""
+    others, last = rows[:-1], rows[-1]
+    if (
+        len(others) < 3
+        or not last[:3].all()
+        or is_whole(4 * others[:, :3])
+        or not others.any(1).all()
+    ):
+        return False
+    return bool(np.allclose(others.sum(0), last, rtol=1e-9, atol=1e-6))
+
+
+def _order_after_count(file: TextFile, rows: np.ndarray, orca: bool) -> bool:
+    """Tell whether unnamed columns under a count are ORCA's q x y z, and not x y z q."""
+    first, last = rows[:, 0], rows[:, 3]
+    against_first = doubt(np.roll(rows, -1, 1), Warrant.PLACED) or not first.any()
+    against_last = doubt(rows, Warrant.GUESSED) or not last.any()
+    if orca:
+        return not (against_first and not against_last and np.abs(last).max() <= USUAL_CHARGE)
+    if against_first or np.abs(first).max() > USUAL_CHARGE:
+        return False
+    balanced = first.min() < 0 < first.max() and has_whole_sum(first)
+    if against_last and len(rows) >= (3 if balanced else 10) and not is_whole(last):
+        return True
+    if balanced and not against_last and not has_whole_sum(last):
+        file.warn(
+            "after its count, column 4 was taken as the charge, but ORCA has it in column 1; pass "
+            'columns="x y z q" or columns="q x y z".'
+        )
+    return False
+
+
+def _read(file: TextFile, request: Request, orca: bool) -> Reading:
+    chosen(file, request.model, 1, "model", "tables")
+    start, labelled = _preamble(file, request), False
+    if start is None:
+        return Reading(np.zeros((0, 4)), "", Warrant.GUESSED)
+    if request.columns is not None:
+        given = header.given_layout(request)
+        layout = _fitted(given, start.first_row) or file.fail(
+            f"columns has {given.width} names, which the row {start.first_row.strip()[:100]!r} "
+            "does not fit; name every column, with _ for those to skip."
+        )
+    elif start.heading and not start.title:
+        layout, labelled = _headed_layout(file, start, request.charge_column)
+    else:
+        layout = _bare_layout(file, start, request.charge_column)
+    scales = header.with_units(file, layout, start.notes, request).scales
+    rows = _rows(file, start.first_row, layout, labelled)
+    if start.declared not in (None, len(rows)) and not start.heading:
+        mismatch = f"its first line declares {start.declared} charges, but {len(rows)} follow"
+        if orca:
+            file.fail(f"{mismatch}; the file is cut or was edited.", at_line=False)
+        file.warn(f"{mismatch}; all were read.")
+    if _ends_in_totals(rows):
+        file.fail(
+            "the last row is the sum of the others; remove that row of totals.", at_line=False
+        )
+    counted = orca or start.declared == len(rows)
+    if counted and layout.warrant is Warrant.GUESSED and _order_after_count(file, rows, orca):
+        return Reading(np.roll(rows, -1, 1) * scales, "column 1, as ORCA has it", Warrant.PLACED)
+    warrant = layout.warrant if scales[3] == 1 else Warrant.CHOSEN
+    return Reading(rows * scales, layout.column, warrant)
+
+
+def read_table(file: TextFile, request: Request) -> Reading:
+    """Return the atoms of a table."""
+    return _read(file, request, orca=False)
+
+
+def read_orca(file: TextFile, request: Request) -> Reading:
+    """Return ORCA's point charges: a count, and then rows of q, x, y and z."""
+    return _read(file, request, orca=True)
