@@ -9,7 +9,7 @@ from .construct.grids.gridded import from_cp, from_grid, from_tucker
 from .construct.report import Report
 from .construct.scattered.fit import fit
 from .construct.values import from_values
-from .function.chebtuck import ChebTuck
+from .function.chebtuck import ChebTuck, stack
 from .function.table import Table
 from .io.charges.read import Structure, read_charges, read_structure
 from .io.grids.files import read_grid, write_grid
@@ -58,6 +58,7 @@ __all__ = [
     "rs",
     "save",
     "set_memory_limit",
+    "stack",
     "tensor",
     "units",
     "write_grid",

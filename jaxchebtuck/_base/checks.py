@@ -204,6 +204,14 @@ def axis_index(axis: Any, ndim: int, name: str = "axis") -> int:
     return index % ndim
 
 
+def distinct_axes(axes: Any, ndim: int) -> tuple[int, ...]:
+    """Return axes from 0, given one or several."""
+    found = tuple(axis_index(axis, ndim, "axes") for axis in (axes if np.ndim(axes) else [axes]))
+    if len(set(found)) < len(found):
+        raise ValueError(f"axes is {axes!r}, which names an axis twice; name each once.")
+    return found
+
+
 def choice(value: Any, options: Iterable[str], name: str) -> str:
     """Return one of the ``options``."""
     options = list(options)

@@ -4,14 +4,20 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .arrays import Array, pad_rows, round_up
+from .parts import Parts
 from .sharding import automatic, automatic_shares, in_shard_map, vary_like
+
+Data = TypeVar("Data")
+
+# An accelerator's blocks fill the memory limit, so a further axis must shrink them, down to this.
+_SMALL_BLOCK = 2048
 
 
 def _block_shape(count: int, size: int) -> tuple[int, int]:
@@ -118,56 +124,69 @@ repeat.defjvp(_repeat_jvp, symbolic_zeros=True)
 
 
 @dataclasses.dataclass(frozen=True)
-class Pointwise:
+class Pointwise(Generic[Data]):
     """A function of ``(data, points)`` that treats each point on its own, in blocks of ``size``.
 
-    ``jet`` returns the value and the gradient side by side on a new last axis, in one pass.
+    ``jet`` returns the value and the gradient side by side on a new last axis, in one pass. Its
+    blocks have ``jet_size`` points, if that is given.
     """
 
-    value: Callable[[Any, Array], Array]
+    value: Callable[[Data, Parts], Array]
     size: int
-    jet: Callable[[Any, Array], Array] | None = None
+    jet: Callable[[Data, Parts], Array] | None = None
+    jet_size: int | None = None
 
-    def derivative(self) -> "Pointwise":
+    def derivative(self) -> "Pointwise[Data]":
         """Return the function that gives this one's jet."""
-        return Pointwise(self.jet or self._forward_jet, self.size)
+        if self.jet is not None:
+            return Pointwise(self.jet, self.jet_size or self.size)
+        return Pointwise(self._forward_jet, min(self.size, max(self.size // 4, _SMALL_BLOCK)))
 
-    def _forward_jet(self, data: Any, points: Array) -> Array:
-        def along(direction: Array) -> tuple[Array, Array]:
-            tangent = jnp.broadcast_to(direction, points.shape)
-            return jax.jvp(partial(self.value, data), (points,), (tangent,))
+    def _forward_jet(self, data: Data, points: Parts) -> jax.Array:
+        def moved(rounded: Array) -> Array:
+            return self.value(data, points._replace(rounded=rounded))
 
-        directions = jnp.eye(points.shape[1], dtype=points.dtype)
+        def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+            tangent = vary_like(jnp.broadcast_to(direction, points.rounded.shape), points)
+            return jax.jvp(moved, (points.rounded,), (tangent,))
+
+        directions = jnp.eye(points.rounded.shape[1], dtype=points.rounded.dtype)
         value, slopes = jax.vmap(along, out_axes=(None, -1))(directions)
         return jnp.concatenate([value[..., None], slopes], -1)
 
-    def blocked(self, data: Any, points: Array) -> Array:
+    def blocked(self, data: Data, points: Parts) -> jax.Array:
         """Evaluate block by block, with no custom rule."""
         return map_blocks(partial(self.value, data), points, self.size)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def pointwise(fn: Pointwise, data: Any, points: Array) -> Array:
+def pointwise(fn: Pointwise[Any], data: Any, points: Parts) -> jax.Array:
     """Evaluate ``fn`` at ``(P, d)`` points, still in blocks when ``vmap`` supplies the points."""
     merged = jax.custom_batching.custom_vmap(fn.blocked)
 
     @merged.def_vmap
-    def _(size: int, batched: Any, data: Any, points: Array) -> tuple[Array, bool]:
+    def _(size: int, batched: Any, data: Any, points: Parts) -> tuple[jax.Array, bool]:
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-            return jax.vmap(fn.blocked, axes)(data, points), True
-        values = pointwise(fn, data, points.reshape(size * points.shape[1], points.shape[2]))
-        return values.reshape(*points.shape[:2], *values.shape[1:]), True
+            fewer = min(fn.size, max(fn.size // max(size, 1), _SMALL_BLOCK))
+            return jax.vmap(dataclasses.replace(fn, size=fewer).blocked, axes)(data, points), True
+        count, ndim = points.rounded.shape[-2:]
+
+        def flat(part: Array) -> jax.Array:
+            return jnp.broadcast_to(part, (size, count, ndim)).reshape(size * count, ndim)
+
+        values = pointwise(fn, data, jax.tree.map(flat, points))
+        return values.reshape(size, count, *values.shape[1:]), True
 
     return merged(data, points)
 
 
-def _pointwise_jvp(fn: Pointwise, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _pointwise_jvp(fn: Pointwise[Any], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (data, points), (data_dot, points_dot) = primals, tangents
-    if isinstance(points_dot, SymbolicZero):
+    if isinstance(points_dot.rounded, SymbolicZero):
         return _jvp_of_moving(lambda data: fn.blocked(data, points), data, data_dot)
     jet = pointwise(fn.derivative(), data, points)
-    moves = jnp.expand_dims(points_dot, tuple(range(1, jet.ndim - 1)))
+    moves = jnp.expand_dims(points_dot.rounded, tuple(range(1, jet.ndim - 1)))
     change = jnp.sum(jet[..., 1:] * moves, -1)
     if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(data_dot)):
         change += _jvp_of_moving(lambda data: fn.blocked(data, points), data, data_dot)[1]

@@ -1,13 +1,8 @@
-"""The call rules that every function of points shares: dtypes, the box, and ``fill``.
-
-Float64 input that must be worked on in float32 travels as two parts, the rounded value and its
-remainder. Differences of nearby points then keep their digits, however far off the origin is.
-"""
+"""The call rules that every function of points shares: dtypes, the box, and ``fill``."""
 
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,28 +13,13 @@ from .arrays import Array, ArrayLike, is_traced, namespace, round_up, to_device,
 from .checks import Domain, real_array
 from .devices import map_shards
 from .limits import check_memory
-from .loops import Pointwise, pointwise
+from .loops import Data, Pointwise, pointwise
+from .parts import Parts, in_parts, is_single
 from .sharding import automatic, vary_like
 from .tuning import tuning
 
 # Beyond this many points, padding would cost a repeated call more than it could save.
 _MOST_PADDED = 2**15
-
-
-def is_single(array: Array) -> bool:
-    """Tell whether coordinates were rounded to float32 or less before they got here."""
-    return jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
-
-
-def two_parts(points: Array, dtype: np.dtype) -> Array:
-    """Cast ``(..., d)`` points; where that drops digits, append them as d more columns."""
-    if dtype == np.float32 and not is_single(points) and not is_traced(points):
-        exact = np.asarray(points, np.float64)
-        with np.errstate(over="ignore", invalid="ignore"):
-            rounded = exact.astype(dtype)
-            rest = np.nan_to_num(exact - rounded, posinf=0, neginf=0).astype(dtype)
-        return np.concatenate([rounded, rest], -1)
-    return points.astype(dtype) if points.dtype != dtype else points
 
 
 @lru_cache(maxsize=256)
@@ -51,16 +31,10 @@ def frame(domain: Domain, dtype: np.dtype) -> np.ndarray:
     return np.array([origin, scale, (centre - origin) * scale], dtype)
 
 
-def centred(points: Array, origin: Array) -> Array:
-    """Return ``(P, d)`` offsets from ``origin`` for points in one part or two."""
-    ndim = len(origin)
-    offsets = points[:, :ndim] - origin[None]
-    return offsets + points[:, ndim:] if points.shape[1] > ndim else offsets
-
-
-def to_unit(points: Array, box: Array) -> Array:
-    """Map points onto [-1, 1] per axis, given the ``frame`` of their box."""
-    return centred(points, box[0]) * box[1:2] - box[2:3]
+def to_unit(points: Parts | Array, box: Array) -> Array:
+    """Map ``(P, d)`` points onto [-1, 1] per axis, given the ``frame`` of their box."""
+    parts = points if isinstance(points, Parts) else Parts(points)
+    return parts.minus(Parts(box[:1])) * box[1:2] - box[2:3]
 
 
 @lru_cache(maxsize=256)
@@ -74,9 +48,9 @@ def walls(domain: Domain, dtype: np.dtype, single: bool) -> np.ndarray:
     return np.array([low - slack, high + slack], dtype)
 
 
-def is_outside(points: Array, limits: Array) -> Array:
+def is_outside(points: Parts | Array, limits: Array) -> Array:
     """Flag the ``(P, d)`` points beyond ``walls``. NaN is not flagged: it spreads by itself."""
-    points = points[:, : limits.shape[1]]
+    points = points.rounded if isinstance(points, Parts) else points
     return namespace(points, limits).any((points < limits[:1]) | (points > limits[1:]), 1)
 
 
@@ -118,9 +92,9 @@ def as_axes(axes: Sequence[ArrayLike], ndim: int) -> list[Array]:
     return [vector.reshape(vector.size) for vector in vectors]
 
 
-def check_grid_memory(axes: Sequence[Array], dtype: np.dtype) -> None:
-    """Refuse a dense grid over the memory limit."""
-    shape = tuple(len(axis) for axis in axes)
+def check_grid_memory(axes: Sequence[Array], dtype: np.dtype, value: tuple[int, ...] = ()) -> None:
+    """Refuse a dense grid over the memory limit, given the shape of one value."""
+    shape = tuple(len(axis) for axis in axes) + value
     check_memory(
         2 * math.prod(shape) * dtype.itemsize,
         f"A dense grid of shape {shape}",
@@ -129,8 +103,8 @@ def check_grid_memory(axes: Sequence[Array], dtype: np.dtype) -> None:
 
 
 def evaluate(
-    fn: Pointwise,
-    data: Any,
+    fn: Pointwise[Data],
+    data: Data,
     points: Array,
     domain: Domain,
     dtype: np.dtype,
@@ -147,22 +121,21 @@ def evaluate(
     run = partial(_evaluate, fn, gradient, mesh, data, limits, fill.astype(dtype))
     shape = points.shape[:-1]
     count = math.prod(shape)
-    if not 1 < count <= _MOST_PADDED or _is_spread(points, data, mesh) or under_trace(points, data):
-        return run(two_parts(points, dtype))
+    if not 1 < count <= _MOST_PADDED or under_trace(points, data) or _is_spread(points, data, mesh):
+        return run(in_parts(points, dtype))
     # An eager call would compile for each new count of points, so it takes one of a few.
     on_host = tuning().on_host
-    values = run(two_parts(_padded(points, _padded_count(count), on_host), dtype))
+    values = run(in_parts(_padded(points, _padded_count(count), on_host), dtype))
     if not on_host or is_traced(values):
         return values[:count].reshape(shape + values.shape[1:])
     kept = np.asarray(values)[:count].reshape(shape + values.shape[1:])
     return jax.device_put(kept, values.sharding if values.committed else None)
 
 
-def _is_spread(points: Array, data: Any, mesh: Mesh | None) -> bool:
+def _is_spread(points: Array, data: object, mesh: Mesh | None) -> bool:
     """Tell whether several devices take part."""
-    arrays = [leaf for leaf in jax.tree.leaves(data) if not is_traced(leaf)]
-    arrays += [] if is_traced(points) else [points]
-    shardings = [array.sharding for array in arrays if isinstance(array, jax.Array)]
+    leaves = jax.tree.leaves((points, data))
+    shardings = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)]
     return mesh is not None or any(len(sharding.device_set) > 1 for sharding in shardings)
 
 
@@ -189,40 +162,41 @@ def _repeat_last(points: jax.Array, count: int) -> jax.Array:
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _evaluate(
-    fn: Pointwise,
+    fn: Pointwise[Data],
     gradient: bool,
     mesh: Mesh | None,
-    data: Any,
+    data: Data,
     limits: jax.Array,
     fill: jax.Array,
-    points: jax.Array,
+    points: Parts,
 ) -> jax.Array:
     run = partial(_filled, fn, gradient, mesh)
-    return automatic(run, data, limits, fill, points, rows_like=points)
+    return automatic(run, data, limits, fill, points, rows_like=points.rounded)
 
 
 def _filled(
-    fn: Pointwise,
+    fn: Pointwise[Data],
     gradient: bool,
     mesh: Mesh | None,
-    data: Any,
+    data: Data,
     limits: jax.Array,
     fill: jax.Array,
-    points: jax.Array,
+    points: Parts,
 ) -> jax.Array:
-    shape, width = points.shape[:-1], points.shape[-1]
-    points = points.reshape(math.prod(shape), width)
-    outside = is_outside(points, limits)[:, None]
+    shape, ndim, dtype = points.rounded.shape[:-1], limits.shape[1], points.rounded.dtype
+    rounded, rest = jax.tree.map(lambda part: part.reshape(math.prod(shape), ndim), points)
+    outside = is_outside(rounded, limits)[:, None]
     # A product carries NaN into derivatives of every order, where a selection would give zeros.
-    poison = jnp.where(outside & jnp.isnan(fill), jnp.nan, 1.0).astype(points.dtype)
+    poison = jnp.where(outside & jnp.isnan(fill), jnp.nan, 1.0).astype(dtype)
     filled = outside & ~jnp.isnan(fill)
-    centre = jnp.pad(limits.mean(0), (0, width - limits.shape[1]))
-    points = jnp.where(filled, centre[None], points * poison)
+    somewhere_inside = jnp.nan_to_num(limits[:1]) / 2 + jnp.nan_to_num(limits[1:]) / 2
+    rounded = jnp.where(filled, somewhere_inside, rounded * poison)
+    points = Parts(rounded, None if rest is None else jnp.where(filled, 0, rest))
     # With all inputs varying alike, no rule of differentiation below has to sum over devices.
-    data, points = vary_like((to_device(data, points.dtype), points))
+    data, points = vary_like((to_device(data, dtype), points))
     run = partial(pointwise, fn.derivative() if gradient else fn)
     values = map_shards(run, mesh, data, points)
     values = values[..., 1:] if gradient else values
-    per_point = (len(points),) + (1,) * (values.ndim - 1)
-    values = values + 0 * points.sum(1).reshape(per_point)
+    per_point = (len(rounded),) + (1,) * (values.ndim - 1)
+    values = values + 0 * rounded.sum(1).reshape(per_point)
     return jnp.where(filled.reshape(per_point), fill, values).reshape(shape + values.shape[1:])

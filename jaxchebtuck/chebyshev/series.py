@@ -4,24 +4,28 @@ from functools import lru_cache
 from typing import overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, SameArray, einsum, namespace, pad_rows, round_up
 from .._base.loops import map_blocks
+from .._base.tuning import Tuning, tuning
 from .nodes import to_values
 
 
 @overload
-def basis(unit: np.ndarray, count: int) -> np.ndarray: ...  # type: ignore[overload-overlap]
+def basis(unit: np.ndarray, count: int, tune: Tuning | None = None) -> np.ndarray: ...  # type: ignore[overload-overlap]
 @overload
-def basis(unit: Array, count: int) -> jax.Array: ...
-def basis(unit: Array, count: int) -> Array:
+def basis(unit: Array, count: int, tune: Tuning | None = None) -> jax.Array: ...
+def basis(unit: Array, count: int, tune: Tuning | None = None) -> Array:
     """Return T_0 to T_(count - 1) on a new first axis.
 
-    The recurrence has finite derivatives at -1 and 1, which cos(k arccos x) has not.
+    Recurrences have finite derivatives at -1 and 1, which cos(k arccos x) has not.
     """
     if namespace(unit) is np:
         return np.moveaxis(np.polynomial.chebyshev.chebvander(unit, count - 1), -1, 0)
+    if (tune or tuning()).unroll:
+        return _by_doubling(unit, count)
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         return (pair[1], 2 * unit * pair[1] - pair[0]), pair[0]
@@ -29,20 +33,43 @@ def basis(unit: Array, count: int) -> Array:
     return jax.lax.scan(step, (1 + 0 * unit, unit), length=count)[1]
 
 
+def _by_doubling(unit: Array, count: int) -> jax.Array:
+    """Return the basis with no loop, each pass turning all angles so far by the next one.
+
+    For x = cos a, ``cosines`` holds cos(k a) and ``sines`` sin(k a) / sin(a). The shorter rule
+    T_2k = 2 T_k^2 - 1 would make rounding errors grow as the square of the degree.
+    """
+    cosine = jnp.asarray(unit)[None]
+    square, sine = (1 - cosine) * (1 + cosine), jnp.ones_like(cosine)
+    cosines, sines = 1 + 0 * cosine, jnp.zeros_like(cosine)
+    while (missing := count - len(cosines)) > 0:
+        c, s = cosines[:missing], sines[:missing]
+        cosines = jnp.concatenate([cosines, c * cosine - s * (square * sine)])
+        sines = jnp.concatenate([sines, s * cosine + c * sine])
+        cosine, sine = cosine * cosine - square * sine * sine, 2 * cosine * sine
+        # Fused with the next pass, each entry would be computed again for all that descend from it.
+        cosines, sines, cosine, sine = jax.lax.optimization_barrier((cosines, sines, cosine, sine))
+    return cosines
+
+
 @overload
-def values_at(coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray: ...  # type: ignore[overload-overlap]
+def values_at(  # type: ignore[overload-overlap]
+    coefficients: np.ndarray, unit: np.ndarray, tune: Tuning | None = None
+) -> np.ndarray: ...
 @overload
-def values_at(coefficients: Array, unit: Array) -> jax.Array: ...
-def values_at(coefficients: Array, unit: Array) -> Array:
+def values_at(coefficients: Array, unit: Array, tune: Tuning | None = None) -> jax.Array: ...
+def values_at(coefficients: Array, unit: Array, tune: Tuning | None = None) -> Array:
     """Evaluate ``(m, r)`` series at ``(P,)`` points, giving ``(P, r)``, a block at a time."""
-
-    def block(unit: Array) -> Array:
-        return einsum("mp,mr->pr", basis(unit, len(coefficients)), coefficients)
-
-    size = max(512, 2**21 // len(coefficients))
+    count = len(coefficients)
+    size = max(512, 2**21 // count)
     if namespace(coefficients, unit) is np:
-        return np.concatenate([block(unit[i : i + size]) for i in range(0, len(unit) or 1, size)])
-    return map_blocks(block, jax.numpy.asarray(unit), size)
+        blocks = (np.asarray(unit[i : i + size]) for i in range(0, len(unit) or 1, size))
+        return np.concatenate([basis(block, count).T @ coefficients for block in blocks])
+
+    def block(unit: jax.Array) -> jax.Array:
+        return einsum("mp,mr->pr", basis(unit, count, tune), coefficients)
+
+    return map_blocks(block, jnp.asarray(unit), (tune or tuning()).rows(count, size))
 
 
 def derivative(coefficients: SameArray) -> SameArray:
@@ -53,6 +80,15 @@ def derivative(coefficients: SameArray) -> SameArray:
     # Each coefficient sums the later terms of the other parity.
     sums = xp.cumsum(terms.reshape(-1, 2, width)[::-1], 0)[::-1].reshape(-1, width)[:count]
     return sums * np.where(degrees == 0, 0.5, 1).astype(coefficients.dtype)
+
+
+def antiderivative(coefficients: SameArray) -> SameArray:
+    """Integrate ``(m, r)`` series from -1, giving ``(m + 1, r)``."""
+    xp, count, dtype = namespace(coefficients), len(coefficients), coefficients.dtype
+    degrees = np.arange(1, count + 1, dtype=dtype)[:, None]
+    below = xp.concatenate([2 * coefficients[:1], coefficients[1:]])
+    terms = (below - pad_rows(coefficients, count + 2)[2:]) / (2 * degrees)
+    return xp.concatenate([xp.sum(terms * (2 * (degrees % 2) - 1), 0, keepdims=True), terms])
 
 
 def integrals(count: int) -> np.ndarray:

@@ -1,11 +1,15 @@
-"""Sums and products of series held as Tucker tensors.
+"""Sums, stacks and products of series held as Tucker tensors.
 
 Eager results are rounded on the host, so ranks do not creep. Traced results have shapes that the
 operands' shapes fix; they are exact, and no rank passes the count of nodes.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +18,9 @@ import scipy.linalg
 
 from .._base.arrays import (
     Array,
-    magnitude,
     mode_product,
     mode_products,
     namespace,
-    norm,
     pad_rows,
     row_products,
     to_device,
@@ -28,7 +30,8 @@ from .._base.arrays import (
 )
 from .._base.limits import check_memory
 from ..chebyshev.nodes import to_coefficients, to_values
-from ..tensor.formats import Tucker
+from ..tensor import components
+from ..tensor.formats import Tucker, value_shape
 from ..tensor.subspace import left_singular
 from ..tensor.to_tolerance import orthonormal, round_tucker
 from .chopping import chopped
@@ -41,50 +44,122 @@ def _roundable(operands: Sequence[Tucker]) -> bool:
     return not under_trace(leaves) and all(np.isfinite(leaf).all() for leaf in leaves)
 
 
-def _check_core(ranks: Sequence[int], what: str) -> None:
+def _check_core(shape: Sequence[int], what: str) -> None:
     remedy = "truncate the operands first"
-    check_memory(24 * math.prod(ranks), f"{what} with a core of shape {tuple(ranks)}", remedy)
+    check_memory(24 * math.prod(shape), f"{what} with a core of shape {tuple(shape)}", remedy)
 
 
-def _stacked(terms: Sequence[Tucker]) -> Tucker:
-    """Return the sum with the factors side by side; where they are too many, with the identity."""
-    xp, ndim = namespace(terms), terms[0].core.ndim
-    nodes = np.max([term.shape for term in terms], 0).tolist()
-    widths = np.sum([term.ranks for term in terms], 0).tolist()
-    _check_core(list(map(min, nodes, widths)), "A sum")
-    total, starts, dtype = 0, [0] * ndim, terms[0].core.dtype
-    for core, factors in terms:
-        pads = [(0, 0)] * ndim
-        for axis, factor in enumerate(factors):
-            if widths[axis] > nodes[axis]:
-                core = mode_product(core, pad_rows(factor, nodes[axis]), axis)
+def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape to which the values of some operands broadcast."""
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"The operands have values of the shapes {' and '.join(map(str, shapes))}, which do "
+            "not match; index or stack them to shapes that broadcast, as arrays do."
+        ) from None
+
+
+def widened(series: Tucker, shape: tuple[int, ...]) -> Tucker:
+    """Insert value axes of length 1, so that the core broadcasts against values of ``shape``."""
+    own = value_shape(series)
+    if len(own) >= len(shape):
+        return series
+    core = series.core.reshape(series.ranks + (1,) * (len(shape) - len(own)) + own)
+    return Tucker(core, series.factors)
+
+
+class _Joined(NamedTuple):
+    """The factors of several terms on one axis, side by side. One that they share comes once."""
+
+    columns: Array
+    spans: list[slice]
+
+
+def _joined(factors: Sequence[Array], convert: Callable[[Array], Array]) -> _Joined:
+    distinct = {id(factor): convert(factor) for factor in factors}
+    ends = itertools.accumulate(factor.shape[1] for factor in distinct.values())
+    spans = {
+        key: slice(end - f.shape[1], end)
+        for (key, f), end in zip(distinct.items(), ends, strict=True)
+    }
+    padded = [pad_rows(factor, max(map(len, factors))) for factor in distinct.values()]
+    return _Joined(namespace(padded).hstack(padded), [spans[id(factor)] for factor in factors])
+
+
+def _aligned_exactly(terms: Sequence[Tucker], dtype: np.dtype) -> list[Tucker]:
+    """Give all terms the same factors: theirs side by side, or if too many, the identity."""
+    cores, factors = [to_device(term.core, dtype) for term in terms], []
+    for axis, own in enumerate(zip(*(term.factors for term in terms), strict=True)):
+        columns, spans = _joined(own, partial(to_device, dtype=dtype))
+        count, width = columns.shape
+        factors.append(jnp.eye(count, dtype=dtype) if width > count else columns)
+        for index, (core, span) in enumerate(zip(cores, spans, strict=True)):
+            if width > count:
+                cores[index] = mode_product(core, columns[:, span], axis)
             else:
-                pads[axis] = (starts[axis], widths[axis] - starts[axis] - factor.shape[1])
-                starts[axis] += factor.shape[1]
-        total = total + xp.pad(core, pads)
-    joined = [
-        xp.eye(count, dtype=dtype)
-        if width > count
-        else xp.hstack([pad_rows(term.factors[axis], count) for term in terms])
-        for axis, (count, width) in enumerate(zip(nodes, widths, strict=True))
+                pads = [(0, 0)] * core.ndim
+                pads[axis] = (span.start, width - span.stop)
+                cores[index] = jnp.pad(core, pads)
+    return [Tucker(core, tuple(factors)) for core in cores]
+
+
+def _aligned_on_host(terms: Sequence[Tucker]) -> Iterator[Tucker]:
+    """Yield the terms with the same orthonormal factors."""
+    joined = [_joined(own, to_host) for own in zip(*(term.factors for term in terms), strict=True)]
+    bases, maps = zip(*(np.linalg.qr(each.columns) for each in joined), strict=True)
+    for index, term in enumerate(terms):
+        own = [whole[:, each.spans[index]] for whole, each in zip(maps, joined, strict=True)]
+        yield Tucker(mode_products(to_host(term.core), own), bases)
+
+
+def _check_aligned(terms: Sequence[Tucker], shape: tuple[int, ...], what: str) -> None:
+    ranks = [
+        min(max(map(len, own)), sum({id(factor): factor.shape[1] for factor in own}.values()))
+        for own in zip(*(term.factors for term in terms), strict=True)
     ]
-    return Tucker(total, tuple(joined))
+    _check_core((*ranks, *shape), what)
+
+
+def _rounded(series: Tucker, sizes: Array | float, dtype: np.dtype) -> Tucker:
+    """Drop what is noise in a host series whose components were made from terms of these sizes."""
+    return to_device(round_tucker(series, 2 * np.finfo(dtype).eps, 4 * _EPS * sizes).tucker, dtype)
 
 
 def add(terms: Sequence[Tucker], dtype: np.dtype) -> Tucker:
-    """Return the sum of series on one box."""
+    """Return the sum of series on one box. The shapes of their values broadcast."""
+    shape = common_shape(*map(value_shape, terms))
+    terms = [widened(term, shape) for term in terms]
+    _check_aligned(terms, shape, "A sum")
     if not _roundable(terms):
-        return _stacked(to_device(terms, dtype))
-    host = [orthonormal(term) for term in to_host(terms)]
-    noise = 4 * _EPS * sum(float(norm(term.core)) for term in host)
-    return to_device(round_tucker(_stacked(host), 2 * np.finfo(dtype).eps, noise).tucker, dtype)
+        terms = _aligned_exactly(terms, dtype)
+        return Tucker(reduce(operator.add, (term.core for term in terms)), terms[0].factors)
+    total, sizes = np.zeros(()), np.zeros(())
+    for core, factors in _aligned_on_host(terms):
+        total, sizes = total + core, sizes + components.norms(core, len(factors))
+    return _rounded(Tucker(total, factors), sizes, dtype)
+
+
+def stack(terms: Sequence[Tucker], axis: int, dtype: np.dtype) -> Tucker:
+    """Join series on one box, whose values have one shape, along a new value axis."""
+    _check_aligned(terms, (len(terms), *value_shape(terms[0])), "A stack")
+    ndim, eager = len(terms[0].factors), _roundable(terms)
+    terms = list(_aligned_on_host(terms)) if eager else _aligned_exactly(terms, dtype)
+    core = namespace(terms).stack([term.core for term in terms], ndim + axis)
+    series = Tucker(core, terms[0].factors)
+    return _rounded(series, components.norms(core, ndim), dtype) if eager else series
+
+
+def _product_shape(left: Tucker, right: Tucker) -> tuple[int, ...]:
+    return common_shape(value_shape(left), value_shape(right))
 
 
 def _exact_product(left: Tucker, right: Tucker, nodes: Sequence[int]) -> Tucker:
     """Per axis, take all products of two columns, or if those are more, the values at nodes."""
-    cores, factors = [left.core, right.core], []
+    cores = [left.core, right.core]
+    factors: list[Array] = []
     ranks = [min(count, a * b) for count, a, b in zip(nodes, left.ranks, right.ranks, strict=True)]
-    _check_core(ranks, "A traced product")
+    _check_core((*ranks, *_product_shape(left, right)), "A traced product")
     for axis, count in enumerate(nodes):
         values = [to_values(side.factors[axis], count) for side in (left, right)]
         a, b = left.ranks[axis], right.ranks[axis]
@@ -100,7 +175,8 @@ def _exact_product(left: Tucker, right: Tucker, nodes: Sequence[int]) -> Tucker:
 
 def _weighted_values(series: Tucker, axis: int, count: int) -> Array:
     """Return one axis's functions at the nodes, each scaled by its share in the series."""
-    vectors, sizes = left_singular(unfold(series.core / magnitude(series.core), axis))
+    core = components.balanced(series.core, len(series.factors))[0]
+    vectors, sizes = left_singular(unfold(core, axis))
     return to_values(series.factors[axis] @ (vectors * sizes), count)
 
 
@@ -114,7 +190,7 @@ def _sampled_product(left: Tucker, right: Tucker, nodes: Sequence[int], eps: flo
         rows = scipy.linalg.qr(span.T, mode="r", pivoting=True)[1][: span.shape[1]]
         factors.append(to_coefficients(np.linalg.solve(span[rows].T, span.T).T))
         points.append(rows)
-    _check_core([len(rows) for rows in points], "A product")
+    _check_core((*map(len, points), *_product_shape(left, right)), "A product")
     first, second = (
         mode_products(
             core, [to_values(f, m)[r] for f, m, r in zip(own, nodes, points, strict=True)]
@@ -125,12 +201,15 @@ def _sampled_product(left: Tucker, right: Tucker, nodes: Sequence[int], eps: flo
 
 
 def multiply(left: Tucker, right: Tucker, dtype: np.dtype) -> Tucker:
-    """Return the pointwise product of series on one box."""
+    """Return the pointwise product of series on one box. The shapes of their values broadcast."""
+    shape = _product_shape(left, right)
+    left, right = widened(left, shape), widened(right, shape)
     nodes = [a + b - 1 for a, b in zip(left.shape, right.shape, strict=True)]
     if not _roundable((left, right)):
         return _exact_product(to_device(left, dtype), to_device(right, dtype), nodes)
     eps = float(np.finfo(dtype).eps)
     product = _sampled_product(orthonormal(to_host(left)), orthonormal(to_host(right)), nodes, eps)
     tol = max(2 * eps, 12 * _EPS)
-    rounded = round_tucker(product, tol).tucker
-    return to_device(chopped(rounded, tol * float(norm(rounded.core))), dtype)
+    core, factors = round_tucker(product, tol).tucker
+    alike = Tucker(components.balanced(core, len(factors))[0], factors)
+    return to_device(Tucker(core, chopped(alike, tol).factors), dtype)

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._base.arrays import Array, magnitude, matmul, mode_product, mode_products, norm
 from .._base.checks import Domain
+from .._base.tuning import Tuning, tuning
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients, to_values
-from ..chebyshev.series import derivative, integrals, quadrature_weights, values_at
+from ..chebyshev.series import antiderivative, derivative, integrals, quadrature_weights, values_at
 from ..tensor.formats import Tucker
 
 
@@ -20,13 +21,38 @@ def half_lengths(domain: Domain) -> tuple[float, ...]:
     return tuple((high - low) / 2 for low, high in domain)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def diff(series: Tucker, axis: int, order: int, half: float) -> Tucker:
-    """Differentiate along an axis of this half length."""
-    factors = list(series.factors)
-    for _ in range(min(order, len(factors[axis]))):
-        factors[axis] = derivative(factors[axis])[: max(len(factors[axis]) - 1, 1)] / half
-    return Tucker(series.core, tuple(factors))
+def _with_factor(series: Tucker, axis: int, factor: Array) -> Tucker:
+    """Replace one factor. The others stay the same objects, which a later sum will share."""
+    return Tucker(series.core, (*series.factors[:axis], factor, *series.factors[axis + 1 :]))
+
+
+@partial(jax.jit, static_argnums=1)
+def _differentiated(factor: Array, order: int, half: float) -> Array:
+    for _ in range(min(order, len(factor))):
+        factor = derivative(factor)[: max(len(factor) - 1, 1)] / half
+    return factor
+
+
+def diff(series: Tucker, domain: Domain, axis: int, order: int = 1) -> Tucker:
+    """Differentiate along an axis."""
+    half = half_lengths(domain)[axis]
+    return _with_factor(series, axis, _differentiated(series.factors[axis], order, half))
+
+
+@jax.jit
+def _integrated(factor: Array, half: float) -> Array:
+    return antiderivative(factor) * half
+
+
+def integrate(series: Tucker, domain: Domain, axis: int) -> Tucker:
+    """Integrate along an axis from its low end."""
+    return _with_factor(series, axis, _integrated(series.factors[axis], half_lengths(domain)[axis]))
+
+
+def transpose(series: Tucker, order: Sequence[int]) -> Tucker:
+    """Put the variables in this order."""
+    core = series.core.transpose((*order, *range(len(order), series.core.ndim)))
+    return Tucker(core, tuple(series.factors[axis] for axis in order))
 
 
 def contract(series: Tucker, rows: dict[int, Array]) -> Tucker:
@@ -48,7 +74,7 @@ def integral(series: Tucker, axes: tuple[int, ...], halves: tuple[float, ...]) -
     )
 
 
-def _at_quadrature(factor: Array, count: int) -> Array:
+def at_quadrature(factor: Array, count: int) -> Array:
     """Return columns whose dot products are the integrals of products over [-1, 1]."""
     return (
         to_values(factor, count) * np.sqrt(quadrature_weights(count)).astype(factor.dtype)[:, None]
@@ -56,24 +82,24 @@ def _at_quadrature(factor: Array, count: int) -> Array:
 
 
 @jax.jit
-def inner(left: Tucker, right: Tucker) -> Array:
-    """Return the integral of a product over [-1, 1]^d."""
+def inner(left: Tucker, right: Tucker) -> jax.Array:
+    """Return the integral of a product over [-1, 1]^d, summed over components."""
     grams = [
-        matmul(_at_quadrature(a, len(a) + len(b)).T, _at_quadrature(b, len(a) + len(b)))
+        matmul(at_quadrature(a, len(a) + len(b)).T, at_quadrature(b, len(a) + len(b)))
         for a, b in zip(left.factors, right.factors, strict=True)
     ]
     return jnp.sum(left.core * mode_products(right.core, grams))
 
 
 @jax.jit
-def l2_norm(series: Tucker) -> Array:
+def l2_norm(series: Tucker) -> jax.Array:
     """Return the L2 norm over [-1, 1]^d."""
     scales = [magnitude(leaf) for leaf in (series.core, *series.factors)]
     core, *factors = (a / s for a, s in zip((series.core, *series.factors), scales, strict=True))
     unit = Tucker(core, tuple(factors))
     # Where terms cancel, the root of an inner product has half the digits; it gives the slope only.
     fixed = jax.lax.stop_gradient(unit)
-    triangles = [jnp.linalg.qr(_at_quadrature(f, 2 * len(f)), mode="r") for f in fixed.factors]
+    triangles = [jnp.linalg.qr(at_quadrature(f, 2 * len(f)), mode="r") for f in fixed.factors]
     value, square = norm(mode_products(fixed.core, triangles)), inner(unit, unit)
     change = (square - jax.lax.stop_gradient(square)) / jnp.where(value > 0, value, 1) ** 2
     return math.prod(scales) * value * jnp.sqrt(1 + change)
@@ -85,9 +111,10 @@ def restrict(series: Tucker, old: Domain, new: Domain) -> Tucker:
         np.clip((chebyshev_nodes(count, inner) - (low / 2 + high / 2)) / ((high - low) / 2), -1, 1)
         for count, inner, (low, high) in zip(series.shape, new, old, strict=True)
     ]
-    return _resampled(series, [unit.astype(series.core.dtype) for unit in units])
+    return _resampled(series, [unit.astype(series.core.dtype) for unit in units], tuning())
 
 
-@jax.jit
-def _resampled(series: Tucker, units: Sequence[Array]) -> Tucker:
-    return Tucker(series.core, tuple(map(to_coefficients, map(values_at, series.factors, units))))
+@partial(jax.jit, static_argnums=2)
+def _resampled(series: Tucker, units: Sequence[Array], tune: Tuning) -> Tucker:
+    pairs = zip(series.factors, units, strict=True)
+    return Tucker(series.core, tuple(to_coefficients(values_at(*pair, tune)) for pair in pairs))

@@ -2,23 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeAlias, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, is_traced, mode_products, to_device
-from .._base.checks import Domain
+from .._base.arrays import ArrayLike, is_traced, mode_products, to_device
+from .._base.checks import Domain, Sizes
 from .._base.points import as_axes, as_points, check_grid_memory, evaluate, frame, is_inside
 from .._base.pytrees import serializable
-from ..tensor import truncation
+from ..tensor import components, truncation
 from ..tensor.formats import Tucker, as_tucker
-from . import algebra, calculus, evaluation, extrema
+from . import algebra, calculus, evaluation, extrema, statistics, vectors
 from .table import Table
 from .tabulation import tabulate
+
+#: What operators take: a function on the same box, or a constant.
+Operand: TypeAlias = "ChebTuck | ArrayLike"
 
 _expand = jax.jit(mode_products)
 
@@ -28,7 +31,8 @@ class ChebTuck:
     """A Chebyshev series on a box, whose coefficient tensor is in Tucker format.
 
     In three dimensions, f(x, y, z) = sum of core[a, b, c] u_a(x) v_b(y) w_c(z), where column a of
-    ``factors[0]`` holds the Chebyshev coefficients of u_a (the paper's Definition 2.1).
+    ``factors[0]`` holds the Chebyshev coefficients of u_a (the paper's Definition 2.1). Values may
+    be arrays of any ``shape``: components share the factors, and ``core`` is ``ranks + shape``.
 
     It is an immutable pytree: ``core`` and ``factors`` are the leaves, and ``domain``, one
     ``(low, high)`` pair per axis, is static. Every method works under ``jit``, ``vmap`` and
@@ -40,16 +44,20 @@ class ChebTuck:
     0.5
     """
 
-    core: Array
-    factors: tuple[Array, ...]
+    core: jax.Array
+    factors: tuple[jax.Array, ...]
     domain: Domain
 
     # With this, a NumPy number on the left of an operator leaves the work to the ChebTuck.
     __array_ufunc__ = None
 
-    def __init__(self, core: Any, factors: Sequence[Any], domain: Any) -> None:
-        tucker = as_tucker((core, factors))
-        box = checks.as_domain(domain, len(tucker.factors))
+    def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike], domain: ArrayLike) -> None:
+        tucker, box = as_tucker((core, factors), values=True), checks.as_domain(domain)
+        if len(box) != len(tucker.factors):
+            raise ValueError(
+                f"domain has shape {(len(box), 2)}, but core has shape {tucker.core.shape} with "
+                f"{len(tucker.factors)} factors; give one (low, high) pair for each factor."
+            )
         tucker = truncation.moved(tucker, checks.float_dtype(tucker.core))
         self.__dict__.update(core=tucker.core, factors=tuple(tucker.factors), domain=box)
 
@@ -57,6 +65,11 @@ class ChebTuck:
     def ndim(self) -> int:
         """The number of variables."""
         return len(self.domain)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one value. The leading axes of a stack from ``vmap`` are no part of it."""
+        return self.core.shape[len(self._stack) + self.ndim :]
 
     @property
     def nodes(self) -> tuple[int, ...]:
@@ -81,41 +94,46 @@ class ChebTuck:
     def __repr__(self) -> str:
         box = checks.format_domain(self.domain)
         try:
-            stack = self.core.shape[: -self.ndim]
-            sizes = f"nodes={self.nodes}, ranks={self.ranks}, {self.dtype}"
+            shape = f"shape={self.shape}, " if self.shape else ""
+            stack = f", stack={self._stack}" if self._stack else ""
+            sizes = f"{shape}nodes={self.nodes}, ranks={self.ranks}, {self.dtype}"
         except (AttributeError, IndexError):  # the leaves are placeholders
             return f"ChebTuck({self.core!r}, {self.factors!r}, {box})"
-        return f"ChebTuck({sizes}, on {box}{f', stack={stack}' if stack else ''})"
+        return f"ChebTuck({sizes}, on {box}{stack})"
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return max((factor.shape[:-2] for factor in self.factors), key=len)
 
     @property
     def _tucker(self) -> Tucker:
-        if self.core.ndim != self.ndim:
+        if self._stack or self.core.shape[: self.ndim] != self.ranks:
             raise ValueError(
-                f"This is a stack of functions, of shape {self.core.shape[: -self.ndim]}; map over "
+                f"This is a stack of functions, with a core of shape {self.core.shape}; map over "
                 "it with jax.vmap, or take one with jax.tree.map(lambda leaf: leaf[0], stack)."
             )
         return Tucker(self.core, self.factors)
 
-    def _evaluate(self, points: Any, fill: Any, gradient: bool) -> Array:
+    def _evaluate(self, points: ArrayLike, fill: ArrayLike, gradient: bool) -> jax.Array:
         array = as_points(points, self.ndim)
         dtype = checks.float_dtype(self.core, points)
-        series = (*self._tucker, frame(self.domain, dtype))
-        fn = evaluation.series_function(self.nodes, self.ranks)
+        series = evaluation.Series(*self._tucker, frame(self.domain, dtype))
+        fn = evaluation.series_function(self.nodes, self.ranks, self.shape)
         return evaluate(fn, series, array, self.domain, dtype, fill, gradient=gradient)
 
-    def __call__(self, points: Any, fill: Any = math.nan) -> Array:
-        """Return the values ``(...)`` at points ``(..., d)``.
+    def __call__(self, points: ArrayLike, fill: ArrayLike = math.nan) -> jax.Array:
+        """Return the values ``(..., *shape)`` at points ``(..., d)``.
 
         Faces and corners are inside. Outside, the value is ``fill``; with the default, the
         derivatives are NaN too, and otherwise zero.
         """
         return self._evaluate(points, fill, gradient=False)
 
-    def gradient(self, points: Any, fill: Any = math.nan) -> Array:
-        """Return the gradients ``(..., d)`` at points ``(..., d)``, and ``fill`` outside."""
+    def gradient(self, points: ArrayLike, fill: ArrayLike = math.nan) -> jax.Array:
+        """Return the gradients ``(..., *shape, d)`` at points ``(..., d)``; ``fill`` outside."""
         return self._evaluate(points, fill, gradient=True)
 
-    def to_tucker(self, *axes: Any) -> Tucker:
+    def to_tucker(self, *axes: ArrayLike) -> Tucker:
         """Return the values on a product grid as a ``Tucker``. Rows outside the box are NaN."""
         core, factors = self._tucker
         dtype = checks.float_dtype(core, *axes)
@@ -123,16 +141,17 @@ class ChebTuck:
         values = [evaluation.axis_values(f, (span,), axis, dtype) for f, span, axis in columns]
         return Tucker(core.astype(dtype), tuple(values))
 
-    def on_grid(self, *axes: Any) -> Array:
-        """Return the dense values on a product grid, given one coordinate vector per axis."""
-        check_grid_memory(as_axes(axes, self.ndim), checks.float_dtype(self.core, *axes))
+    def on_grid(self, *axes: ArrayLike) -> jax.Array:
+        """Return the values ``(*grid, *shape)`` on a product grid, given one vector per axis."""
+        dtype = checks.float_dtype(self.core, *axes)
+        check_grid_memory(as_axes(axes, self.ndim), dtype, self.shape)
         return _expand(*self.to_tucker(*axes))
 
-    def truncate(self, tol: float | None = None, rank: Any = None) -> "ChebTuck":
+    def truncate(self, tol: float | None = None, rank: Sizes | None = None) -> "ChebTuck":
         """Return the function with smaller ranks.
 
-        ``tol`` (eager) bounds the relative Frobenius change of the coefficient tensor. ``rank``
-        alone can be traced. Given both, ``rank`` is a cap; given neither, only noise goes.
+        ``tol`` (eager) bounds the relative Frobenius change of each component's coefficients.
+        ``rank`` alone can be traced. Given both, it is a cap; given neither, only noise goes.
         """
         wanted = truncation.request(tol, rank, 0, self.ndim, self.dtype)
         return self._like(truncation.truncate(self._tucker, wanted, measure=False).tucker)
@@ -140,47 +159,88 @@ class ChebTuck:
     def tabulate(self, tol: float | None = None) -> Table:
         """Return a table of local polynomials, whose look-ups cost the same at any rank. Eager.
 
-        Its largest error is within ``tol * max|f|``; the default is 1e-6, or 1e-5 in float32. A
-        table over the memory limit is refused.
+        Each component's error is within ``tol`` times its largest value; the default is 1e-6, or
+        1e-5 in float32. A table over the memory limit is refused.
         """
         return tabulate(self._tucker, self.domain, tol)
 
     def diff(self, axis: int, order: int = 1) -> "ChebTuck":
         """Return the partial derivative of this order along an axis."""
         axis, order = checks.axis_index(axis, self.ndim), checks.integer(order, "order", 0)
-        half = calculus.half_lengths(self.domain)[axis]
-        return self._like(calculus.diff(self._tucker, axis, order, half))
+        return self._like(calculus.diff(self._tucker, self.domain, axis, order))
+
+    def antiderivative(self, axis: int) -> "ChebTuck":
+        """Return the integral along an axis, from the low face up to the point."""
+        axis = checks.axis_index(axis, self.ndim)
+        return self._like(calculus.integrate(self._tucker, self.domain, axis))
 
     def laplacian(self) -> "ChebTuck":
-        """Return the sum of the second derivatives."""
+        """Return the sum of the second derivatives, of each component."""
         terms = [self.diff(axis, 2)._tucker for axis in range(self.ndim)]
         return self._like(algebra.add(terms, self.dtype))
 
-    def integral(self, axes: Any = None) -> Any:
-        """Integrate over these axes, or all. Return a ChebTuck, or a number if none is left."""
-        listed = range(self.ndim) if axes is None else axes if np.ndim(axes) else [axes]
-        gone = tuple(checks.axis_index(axis, self.ndim, "axes") for axis in listed)
-        if len(set(gone)) < len(gone):
-            raise ValueError(f"axes is {axes!r}, which names an axis twice; name each once.")
+    def jacobian(self) -> "ChebTuck":
+        """Return the gradient as a function, whose values have the shape ``(*shape, d)``."""
+        return self._like(vectors.jacobian(self._tucker, self.domain))
+
+    def divergence(self) -> "ChebTuck":
+        """Return the divergence of a field of shape ``(d,)``, or of each row of ``(..., d)``."""
+        return self._like(vectors.divergence(self._tucker, self.domain))
+
+    def curl(self) -> "ChebTuck":
+        """Return the curl of a field of shape ``(3,)`` in three variables."""
+        return self._like(vectors.curl(self._tucker, self.domain))
+
+    def dot(self, g: Operand) -> "ChebTuck":
+        """Return ``f(p) @ g(p)``, for a vector or a matrix ``g``, which may be a constant."""
+        return self._like(vectors.dot(self._tucker, self._partner(g), self._dtype_with(g)))
+
+    def cross(self, g: Operand) -> "ChebTuck":
+        """Return the cross product of values of shape ``(3,)``. ``g`` may be a constant."""
+        return self._like(vectors.cross(self._tucker, self._partner(g), self._dtype_with(g)))
+
+    @overload
+    def integral(self, axes: None = None) -> jax.Array: ...
+    @overload
+    def integral(self, axes: Sizes) -> "ChebTuck | Any": ...
+    def integral(self, axes: Sizes | None = None) -> "ChebTuck | jax.Array":
+        """Integrate over these axes, or all. Return a ChebTuck, or one value if none is left."""
+        gone = checks.distinct_axes(range(self.ndim) if axes is None else axes, self.ndim)
         halves = calculus.half_lengths(self.domain)
         return self._without(gone, calculus.integral(self._tucker, gone, halves))
 
-    def inner(self, g: "ChebTuck") -> Array:
-        """Return the integral of ``f * g`` over the box."""
-        if not isinstance(g, ChebTuck):
-            raise ValueError(f"g is a {type(g).__name__}; pass a ChebTuck on the same box.")
-        operands = to_device(
-            (self._tucker, self._partner(g)), checks.float_dtype(self.core, g.core)
-        )
+    def mean(self) -> jax.Array:
+        """Return each component's mean over the box, in the ``shape`` of a value."""
+        return calculus.integral(self._tucker, tuple(range(self.ndim)), (0.5,) * self.ndim).core
+
+    def std(self) -> jax.Array:
+        """Return each component's standard deviation over the box, in the ``shape`` of a value."""
+        return statistics.std(self._tucker)
+
+    def sobol(self) -> statistics.Sobol:
+        """Return the Sobol indices ``(first, total)`` for uniform inputs, each ``(*shape, d)``.
+
+        They are exact for the series. Those of a constant component are zero.
+        """
+        return statistics.sobol(self._tucker)
+
+    def inner(self, g: "ChebTuck") -> jax.Array:
+        """Return the integral of ``f * g`` over the box, summed over components."""
+        if not isinstance(g, ChebTuck) or g.shape != self.shape:
+            found = (
+                f"has shape {g.shape}" if isinstance(g, ChebTuck) else f"is a {type(g).__name__}"
+            )
+            raise ValueError(f"g {found}; pass a ChebTuck of shape {self.shape} on the same box.")
+        operands = to_device((self._tucker, self._partner(g)), self._dtype_with(g))
         return calculus.inner(*operands) * math.prod(calculus.half_lengths(self.domain))
 
-    def norm(self) -> Array:
-        """Return the L2 norm over the box."""
+    def norm(self) -> jax.Array:
+        """Return the L2 norm over the box, of all components together."""
         stretch = math.prod(map(math.sqrt, calculus.half_lengths(self.domain)))
         return calculus.l2_norm(self._tucker) * stretch
 
-    def slice(self, axis: int, value: Any) -> Any:
-        """Fix one variable. Return a ChebTuck of the others, or a number if there are none."""
+    def slice(self, axis: int, value: ArrayLike) -> "ChebTuck | Any":
+        """Fix one variable. Return a ChebTuck of the others, or one value if there are none."""
         axis, place = checks.axis_index(axis, self.ndim), checks.real_array(value, "value")
         span, series = self.domain[axis : axis + 1], self._tucker
         if place.ndim or not (is_traced(place) or is_inside(place.reshape(1), span)):
@@ -191,7 +251,15 @@ class ChebTuck:
         row = evaluation.axis_values(series.factors[axis], span, place.reshape(1), self.dtype)
         return self._without((axis,), calculus.contract(series, {axis: row}))
 
-    def restrict(self, domain: Any) -> "ChebTuck":
+    def transpose(self, axes: Sequence[int] | None = None) -> "ChebTuck":
+        """Return the function whose variable k is this one's ``axes[k]``; reversed by default."""
+        order = checks.distinct_axes(range(self.ndim)[::-1] if axes is None else axes, self.ndim)
+        if len(order) < self.ndim:
+            raise ValueError(f"axes is {axes!r}; name each of the {self.ndim} variables once.")
+        box = tuple(self.domain[axis] for axis in order)
+        return assemble(box, calculus.transpose(self._tucker, order))
+
+    def restrict(self, domain: ArrayLike) -> "ChebTuck":
         """Return the same function on a smaller box."""
         box = checks.as_domain(domain, self.ndim)
         if not all(is_inside(corner, self.domain) for corner in np.array(box).T):
@@ -201,20 +269,34 @@ class ChebTuck:
             )
         return assemble(box, calculus.restrict(self._tucker, self.domain, box))
 
-    def minimum(self) -> tuple[Array, Array]:
+    def minimum(self) -> tuple[jax.Array, jax.Array]:
         """Return the global minimum, and a point ``(d,)`` at which it is taken.
 
         Newton's method starts from the 256 lowest local minima of a grid of up to 2^26 points,
         four times as fine as the nodes where that fits. This is a search, not a proof.
         """
+        if self.shape:
+            raise ValueError(
+                f"An extremum needs a scalar function, but the values have shape {self.shape}; "
+                "take one component with f[i], or the squared length with f.dot(f)."
+            )
         value, unit = extrema.minimum(self._tucker)
         low, high = np.array(self.domain, self.dtype).T
         return value, (low * (1 - unit) + high * (1 + unit)) / 2 + 0 * value
 
-    def maximum(self) -> tuple[Array, Array]:
+    def maximum(self) -> tuple[jax.Array, jax.Array]:
         """Return the global maximum, and a point ``(d,)`` at which it is taken."""
         value, point = (-self).minimum()
         return -value, point
+
+    def __getitem__(self, index: vectors.Index) -> "ChebTuck":
+        """Return components, picked as from an array of this ``shape``."""
+        return self._like(vectors.select(self._tucker, index))
+
+    def __iter__(self) -> Iterator["ChebTuck"]:
+        if not self.shape:
+            raise TypeError("A scalar ChebTuck has no components to iterate over.")
+        return (self[index] for index in range(self.shape[0]))
 
     def __neg__(self) -> "ChebTuck":
         return self._like(Tucker(-self.core, self.factors))
@@ -222,47 +304,57 @@ class ChebTuck:
     def __pos__(self) -> "ChebTuck":
         return self
 
-    def __add__(self, other: Any) -> "ChebTuck":
-        if not isinstance(other, ChebTuck):
-            number = self._scalar(other).reshape((1,) * self.ndim)
-            other = self._like(Tucker(number, (jnp.ones((1, 1), number.dtype),) * self.ndim))
-        dtype = checks.float_dtype(self.core, other.core)
-        return self._like(algebra.add([self._tucker, self._partner(other)], dtype))
+    def __add__(self, other: Operand) -> "ChebTuck":
+        other = other if isinstance(other, ChebTuck) else self._constant(other)
+        terms = [self._tucker, self._partner(other)]
+        return self._like(algebra.add(terms, self._dtype_with(other)))
 
-    def __sub__(self, other: Any) -> "ChebTuck":
-        return self + -(other if isinstance(other, ChebTuck) else self._scalar(other))
+    def __sub__(self, other: Operand) -> "ChebTuck":
+        return self + -(other if isinstance(other, ChebTuck) else self._constant(other))
 
-    def __rsub__(self, other: Any) -> "ChebTuck":
+    def __rsub__(self, other: ArrayLike) -> "ChebTuck":
         return -self + other
 
-    def __mul__(self, other: Any) -> "ChebTuck":
-        if not isinstance(other, ChebTuck):
-            return self._like(Tucker(self._tucker.core * self._scalar(other), self.factors))
-        dtype = checks.float_dtype(self.core, other.core)
-        return self._like(algebra.multiply(self._tucker, self._partner(other), dtype))
+    def __mul__(self, other: Operand) -> "ChebTuck":
+        if isinstance(other, ChebTuck):
+            dtype = self._dtype_with(other)
+            return self._like(algebra.multiply(self._tucker, self._partner(other), dtype))
+        constant = self._constant(other)
+        core = algebra.widened(self._tucker, constant.shape).core
+        return self._like(Tucker(components.times(core, constant), self.factors))
 
-    def __truediv__(self, other: Any) -> "ChebTuck":
+    def __truediv__(self, other: Operand) -> "ChebTuck":
         if isinstance(other, ChebTuck):
             raise ValueError(
                 "The divisor is a ChebTuck, and a quotient is no polynomial; approximate it with "
                 "from_function(lambda p: f(p) / g(p), f.domain)."
             )
-        number = self._scalar(other)
-        if not is_traced(number) and number == 0:
-            raise ValueError("The divisor is zero; divide by a number that is not.")
-        return self._like(Tucker(self._tucker.core / number, self.factors))
+        constant = self._constant(other)
+        if not is_traced(constant) and not np.all(np.asarray(constant)):
+            raise ValueError(
+                "The divisor is zero, or holds a zero; divide by numbers that are not."
+            )
+        core = algebra.widened(self._tucker, constant.shape).core
+        return self._like(Tucker(components.over(core, constant), self.factors))
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def _scalar(self, value: Any) -> Array:
-        """Return the other operand of an operator as one number of this function's dtype."""
-        number = checks.real_array(value, "The operand")
-        if number.ndim:
-            raise ValueError(f"The operand has shape {number.shape}; pass a number or a ChebTuck.")
-        checks.check_finite(number, "The operand")
-        return jnp.asarray(number, self.dtype)
+    def _constant(self, value: ArrayLike) -> jax.Array:
+        """Return the other operand of an operator as an array that suits this function's values."""
+        constant = _finite(value, self.dtype)
+        if constant.ndim and not self.shape:
+            raise ValueError(
+                f"The operand has shape {constant.shape}, but the function is scalar; pass a "
+                "number or a ChebTuck, or give the function an axis to broadcast with f[None]."
+            )
+        algebra.common_shape(self.shape, constant.shape)
+        return constant
 
-    def _partner(self, other: "ChebTuck") -> Tucker:
+    def _partner(self, other: Operand) -> Tucker:
+        """Return a function on the same box, or a constant, as a series."""
+        if not isinstance(other, ChebTuck):
+            core = jnp.expand_dims(_finite(other, self.dtype), tuple(range(self.ndim)))
+            return Tucker(core, (np.ones((1, 1), self.dtype),) * self.ndim)
         if other.domain != self.domain:
             raise ValueError(
                 f"The operands have different domains, {self.domain} and {other.domain}; "
@@ -270,12 +362,41 @@ class ChebTuck:
             )
         return other._tucker
 
-    def _without(self, axes: Sequence[int], tucker: Tucker) -> Any:
+    def _dtype_with(self, *others: Operand) -> np.dtype:
+        return checks.float_dtype(
+            self.core, *(each.core for each in others if isinstance(each, ChebTuck))
+        )
+
+    def _without(self, axes: Sequence[int], tucker: Tucker) -> "ChebTuck | jax.Array":
         box = tuple(span for axis, span in enumerate(self.domain) if axis not in axes)
-        return assemble(box, tucker) if box else tucker.core
+        return assemble(box, tucker) if box else jnp.asarray(tucker.core)
 
     def _like(self, tucker: Tucker) -> "ChebTuck":
         return assemble(self.domain, tucker)
+
+
+def _finite(value: ArrayLike, dtype: np.dtype) -> jax.Array:
+    constant = checks.real_array(value, "The operand")
+    checks.check_finite(constant, "The operand")
+    return jnp.asarray(constant, dtype)
+
+
+def stack(functions: Sequence[Operand], axis: int = 0) -> ChebTuck:
+    """Join functions on one box along a new axis of their values, as ``numpy.stack`` joins arrays.
+
+    Their values must have one shape. Some may be constants. It works under ``jit``.
+
+    >>> import jaxchebtuck as ct
+    >>> x = ct.from_function(lambda p: p[0], ((0, 1),))
+    >>> ct.stack([x, x * x, 1.0]).shape
+    (3,)
+    """
+    items = list(functions) if isinstance(functions, Iterable) else []
+    first = next((item for item in items if isinstance(item, ChebTuck)), None)
+    if first is None:
+        raise ValueError(f"functions is {functions!r}; pass a list with at least one ChebTuck.")
+    terms = [first._partner(item) for item in items]
+    return first._like(vectors.stack(terms, axis, first._dtype_with(*items)))
 
 
 def assemble(domain: Domain, tucker: Sequence[Any]) -> ChebTuck:

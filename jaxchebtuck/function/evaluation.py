@@ -2,91 +2,154 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, einsum, matmul, row_products, unfold
+from .._base.arrays import Array, einsum, matmul, namespace, row_products
 from .._base.checks import Domain
 from .._base.loops import Pointwise
-from .._base.points import frame, is_outside, is_single, to_unit, two_parts, walls
+from .._base.parts import Parts, in_parts, is_single
+from .._base.points import frame, is_outside, to_unit, walls
+from .._base.sharding import automatic
+from .._base.tuning import Tuning, tuning
 from ..chebyshev.series import basis, derivative, values_at
 
-#: The core, the factors, and the ``frame`` of the box.
-Series = tuple[Array, Sequence[Array], Array]
+
+class Series(NamedTuple):
+    """What an evaluation needs: the core, the factors, and the ``frame`` of the box."""
+
+    core: Array
+    factors: Sequence[Array]
+    box: Array
 
 
-def _columns(factors: Sequence[Array], unit: Array) -> list[Array]:
+def _columns(factors: Sequence[Array], unit: Array, tune: Tuning) -> list[jax.Array]:
     """Return the ``(P, r)`` values of each axis's factor functions."""
     return [
-        einsum("mp,mr->pr", basis(unit[:, axis], len(factor)), factor)
+        einsum("mp,mr->pr", basis(unit[:, axis], len(factor), tune), factor)
         for axis, factor in enumerate(factors)
     ]
 
 
-def all_but(core: Array, columns: Sequence[Array], axis: int) -> Array:
-    """Contract the core along every axis except one, giving ``(P, r)``."""
-    others = [column for other, column in enumerate(columns) if other != axis]
-    if not others:
-        return core[None]
-    return matmul(row_products(others), jnp.moveaxis(core, axis, -1).reshape(-1, core.shape[axis]))
+def _halves(ranks: Sequence[int], components: int) -> tuple[list[int], list[int]]:
+    """Split the axes into those that a matrix product removes and those that it leaves.
+
+    Its arithmetic is the same for any split, so take the one with the fewest numbers per point.
+    """
+    order = sorted(range(len(ranks)), key=lambda axis: -ranks[axis])
+
+    def numbers(count: int) -> int:
+        left = math.prod(ranks[axis] for axis in order[:count])
+        return math.prod(ranks) // left + 2 * components * left
+
+    count = min(range(1, max(len(ranks), 2)), key=numbers)
+    return sorted(order[count:]), sorted(order[:count])
 
 
-def series_value(series: Series, points: Array) -> Array:
-    """Return the values at one block of points."""
-    core, factors, box = series
-    columns = _columns(factors, to_unit(points, box))
-    widest = int(np.argmax(core.shape))
-    return jnp.sum(all_but(core, columns, widest) * columns[widest], 1)
+def all_but(core: Array, columns: Sequence[Array], left: Sequence[int]) -> Array:
+    """Contract the core along all axes but some, giving ``(P, *shape, *their ranks)``."""
+    xp, count = namespace(core, columns), len(columns[0])
+    gone = [axis for axis in range(len(columns)) if axis not in left]
+    core = core.transpose((*gone, *range(len(columns), core.ndim), *left))
+    shape = core.shape[len(gone) :]
+    if not gone:
+        return xp.broadcast_to(core, (count, *shape))
+    weights = row_products([columns[axis] for axis in gone])
+    return matmul(weights, core.reshape(weights.shape[1], -1)).reshape(count, *shape)
 
 
-def _along(tensors: Array, vectors: Array) -> Array:
+def _along(tensors: Array, vectors: Array) -> jax.Array:
     """Contract the last axis of each point's tensor with its vector."""
     if tensors.ndim == 2:
         return jnp.sum(tensors * vectors, 1)
     return einsum("p...k,pk->p...", tensors, vectors)
 
 
-def series_jet(series: Series, points: Array) -> Array:
-    """Return the ``(P, 1 + d)`` values and gradients at one block of points."""
+def _value(tune: Tuning, series: Series, points: Parts) -> Array:
+    """Return the ``(P, *shape)`` values at one block of points."""
+    core, factors, box = series
+    ndim, columns = len(factors), _columns(factors, to_unit(points, box), tune)
+    left = _halves(core.shape[:ndim], math.prod(core.shape[ndim:]))[1]
+    if ndim == 1:
+        return all_but(core, columns, [])
+    value = all_but(core, columns, left)
+    for axis in reversed(left):
+        value = _along(value, columns[axis])
+    return value
+
+
+def _jet(tune: Tuning, series: Series, points: Parts) -> jax.Array:
+    """Return the ``(P, *shape, 1 + d)`` values and gradients at one block of points."""
     core, factors, box = series
     both = [jnp.hstack([f, derivative(f) * box[1, axis]]) for axis, f in enumerate(factors)]
-    halves = [jnp.split(pair, 2, 1) for pair in _columns(both, to_unit(points, box))]
-    columns, slopes = zip(*halves, strict=True)
-    # Two large products serve all axes: one that leaves the widest, and one that removes it.
-    widest = int(np.argmax(core.shape))
-    others = [axis for axis in range(core.ndim) if axis != widest]
-    rest = matmul(columns[widest], unfold(core, widest))
-    value = rest.reshape(len(points), *(core.shape[axis] for axis in others))
-    partials: list[Array] = []
-    for axis in reversed(others):
-        partials = [_along(value, slopes[axis]), *(_along(p, columns[axis]) for p in partials)]
-        value = _along(value, columns[axis])
-    partials.insert(widest, _along(all_but(core, columns, widest), slopes[widest]))
-    return jnp.stack([value, *partials], 1)
+    pairs = [jnp.split(pair, 2, 1) for pair in _columns(both, to_unit(points, box), tune)]
+    columns, slopes = zip(*pairs, strict=True)
+    # Two large products serve all axes: each leaves one half of them.
+    partials: dict[int, Array] = {}
+    for left in filter(None, _halves(core.shape[: len(factors)], 1)):
+        value = all_but(core, columns, left)
+        own: dict[int, Array] = {}
+        for axis in reversed(left):
+            own = {other: _along(each, columns[axis]) for other, each in own.items()}
+            own[axis], value = _along(value, slopes[axis]), _along(value, columns[axis])
+        partials |= own
+    return jnp.stack([value, *(partials[axis] for axis in sorted(partials))], -1)
 
 
-def block_size(nodes: Sequence[int], ranks: Sequence[int]) -> int:
-    """Return how many points to take at once, so that temporaries stay in the cache."""
-    width = max(math.prod(ranks) // max(ranks), *nodes)
-    return int(np.clip(2 ** int(math.log2(2**20 / width)), 64, 2048))
+def _block_size(width: int, nodes: Sequence[int], tune: Tuning) -> int:
+    """Return how many points to take at once, given the most numbers that one needs."""
+    in_cache = int(np.clip(2 ** int(math.log2(2**20 / max(width, *nodes))), 64, 2048))
+    # The product's operands are single arrays, and not the dozen that a step is reckoned to keep.
+    return tune.rows(width / 3 + sum(nodes), in_cache)
 
 
-def series_function(nodes: Sequence[int], ranks: Sequence[int]) -> Pointwise:
-    """Return the pointwise function for a series of these sizes."""
-    return Pointwise(series_value, block_size(nodes, ranks), series_jet)
+@lru_cache(maxsize=256)
+def _function(size: int, jet_size: int, tune: Tuning) -> Pointwise[Series]:
+    return Pointwise(partial(_value, tune), size, partial(_jet, tune), jet_size)
 
 
-def axis_values(factor: Array, interval: Domain, coordinates: Array, dtype: np.dtype) -> Array:
+@lru_cache(maxsize=256)
+def _sizes(
+    nodes: tuple[int, ...], ranks: tuple[int, ...], components: int, tune: Tuning
+) -> tuple[int, int]:
+    def widths(halves: Sequence[Sequence[int]]) -> list[int]:
+        return [math.prod(ranks[axis] for axis in half) for half in halves]
+
+    gone, left = widths(_halves(ranks, components))
+    for_value, for_jet = max(gone, components * left), components * max(widths(_halves(ranks, 1)))
+    return _block_size(for_value, nodes, tune), _block_size(for_jet, nodes, tune)
+
+
+def series_function(
+    nodes: Sequence[int], ranks: Sequence[int], shape: Sequence[int] = ()
+) -> Pointwise[Series]:
+    """Return the pointwise function for a series of these sizes, on this platform."""
+    tune = tuning()
+    return _function(*_sizes(tuple(nodes), tuple(ranks), math.prod(shape), tune), tune)
+
+
+def axis_values(factor: Array, interval: Domain, coordinates: Array, dtype: np.dtype) -> jax.Array:
     """Evaluate one axis's factor functions at ``(n,)`` coordinates; rows outside are NaN."""
     limits = walls(interval, dtype, is_single(coordinates))
-    points = two_parts(coordinates[:, None], dtype)
+    points = in_parts(coordinates[:, None], dtype)
     return factor_values(factor, points, frame(interval, dtype), limits)
 
 
-@jax.jit
-def factor_values(factor: Array, points: Array, box: Array, limits: Array) -> Array:
-    """Do the same for ``(n, 1)`` points, or ``(n, 2)`` in two parts, given frame and walls."""
-    poison = jnp.where(is_outside(points, limits), jnp.nan, 1).astype(points.dtype)
-    return values_at(factor.astype(points.dtype), to_unit(points, box)[:, 0] * poison)
+def factor_values(factor: Array, points: Parts, box: Array, limits: Array) -> jax.Array:
+    """Do the same for ``(n, 1)`` points, given frame and walls."""
+    return _factor_values(factor, points, box, limits, tuning())
+
+
+@partial(jax.jit, static_argnums=4)
+def _factor_values(
+    factor: Array, points: Parts, box: Array, limits: Array, tune: Tuning
+) -> jax.Array:
+    def run(factor: Array, points: Parts) -> jax.Array:
+        poison = jnp.where(is_outside(points, limits), jnp.nan, 1.0).astype(box.dtype)
+        return values_at(factor.astype(box.dtype), to_unit(points, box)[:, 0] * poison, tune)
+
+    return automatic(run, factor, points)

@@ -22,7 +22,7 @@ def _columns(series: Tucker, points: Array) -> list[Array]:
 
 def _values(series: Tucker, points: Array) -> Array:
     columns = _columns(series, points)
-    return jnp.sum(all_but(series.core, columns, 0) * columns[0], 1)
+    return jnp.sum(all_but(series.core, columns, [0]) * columns[0], 1)
 
 
 def _slopes(series: Tucker, points: Array) -> tuple[Array, Array]:
@@ -61,7 +61,7 @@ def _along_axes(series: Tucker, fine: Sequence[Array], points: Array, axes: Sequ
     """Move each point to the lowest fine node on its lines along these axes, if that is lower."""
     for axis in axes:
         columns = _columns(series, points)
-        mix = jnp.broadcast_to(all_but(series.core, columns, axis), columns[axis].shape)
+        mix = jnp.broadcast_to(all_but(series.core, columns, [axis]), columns[axis].shape)
         line = matmul(mix, fine[axis].T)
         lower = line.min(1) < jnp.sum(mix * columns[axis], 1)
         nodes = jnp.asarray(chebyshev_nodes(len(fine[axis])), points.dtype)

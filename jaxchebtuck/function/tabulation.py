@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import magnitude, mode_products, to_device, to_host, unfold
+from .._base.arrays import mode_product, mode_products, to_device, to_host, unfold
 from .._base.checks import Domain
 from .._base.limits import check_memory, memory_limit
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 from ..chebyshev.series import values_at
-from ..tensor.formats import Tucker
+from ..tensor import components
+from ..tensor.formats import Tucker, value_shape
 from ..tensor.to_tolerance import orthonormal
 from .table import Table
 
@@ -44,6 +45,7 @@ def _edges(curve: np.ndarray, degree: int, error: float) -> np.ndarray:
 class _Layout(NamedTuple):
     edges: list[np.ndarray]
     counts: list[int]
+    # The expected count of numbers in a cell's row, over all components.
     terms: int
 
     @property
@@ -60,10 +62,14 @@ class _Layout(NamedTuple):
 
 
 def _layout(series: Tucker, tol: float, itemsize: int) -> _Layout:
-    """Return the cheapest cells, and the local nodes that show what a cell's terms leave out."""
+    """Return the cheapest cells, and the local nodes that show what a cell's terms leave out.
+
+    Here and below, the core has one value axis, and components of one size.
+    """
     curves = []
     for axis, factor in enumerate(series.factors):
-        curve = factor @ np.transpose(np.linalg.qr(unfold(series.core, axis).T, mode="r"))
+        mix = np.transpose(np.linalg.qr(unfold(series.core, axis).T, mode="r"))
+        curve = np.asarray(factor) @ mix
         peak = np.linalg.norm(values_at(curve, chebyshev_nodes(len(curve))), axis=1).max()
         curves.append(curve / (peak or 1.0))
     options: list[_Layout] = []
@@ -73,22 +79,25 @@ def _layout(series: Tucker, tol: float, itemsize: int) -> _Layout:
         edges = [_edges(curve, degree, 0.05 * tol) for curve in curves]
         if options and max(map(len, edges)) > _MOST_CELLS // 2:
             break
-        options.append(_Layout(edges, counts, terms))
+        options.append(_Layout(edges, counts, terms * series.core.shape[-1]))
         if options[-1].cost(itemsize)[0] > 2 * options[0].cost(itemsize)[0]:
             break
     return min(options, key=lambda option: option.cost(itemsize))
 
 
 def _slabs(series: Tucker, layout: _Layout) -> Iterator[np.ndarray]:
-    """Yield all local coefficients of a few cells at a time, as ``(*counts, cells)``."""
-    first, *others = map(_local_series, series.factors, layout.edges, layout.counts)
-    step = max(1, 2**18 * first.shape[1] // (layout.cells * math.prod(layout.counts)))
+    """Yield the local coefficients of a few cells at a time: ``(*counts, cells, components)``."""
+    core, ndim = np.asarray(series.core), len(series.factors)
+    first, *others = map(_local_series, to_host(series.factors), layout.edges, layout.counts)
+    whole = layout.cells * math.prod(layout.counts) * core.shape[-1]
+    step = max(1, 2**18 * first.shape[1] // whole)
     for start in range(0, first.shape[1], step):
         local = [first[:, start : start + step], *others]
-        slab = mode_products(series.core, [each.reshape(-1, each.shape[2]) for each in local])
-        slab = slab.reshape([size for each in local for size in each.shape[:2]])
-        order = [*range(0, slab.ndim, 2), *range(1, slab.ndim, 2)]
-        yield slab.transpose(order).reshape(*layout.counts, -1)
+        matrices = [each.reshape(-1, each.shape[2]) for each in local]
+        slab = np.stack([mode_products(part, matrices) for part in np.moveaxis(core, -1, 0)])
+        slab = slab.reshape(-1, *(size for each in local for size in each.shape[:2]))
+        order = [*range(1, 2 * ndim, 2), *range(2, 2 * ndim + 1, 2), 0]
+        yield slab.transpose(order).reshape(*layout.counts, -1, core.shape[-1])
 
 
 def _needed(peaks: np.ndarray, error: float) -> np.ndarray:
@@ -108,7 +117,7 @@ def _to_powers(count: int) -> np.ndarray:
     return np.array([np.pad(column, (0, count - len(column))) for column in columns]).T
 
 
-def _index(edges: Sequence[np.ndarray]) -> tuple[tuple, tuple]:
+def _index(edges: Sequence[np.ndarray]) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
     """Return the bins and the cells of each axis."""
     bins, cells = [], []
     for own in edges:
@@ -119,8 +128,8 @@ def _index(edges: Sequence[np.ndarray]) -> tuple[tuple, tuple]:
     return tuple(bins), tuple(cells)
 
 
-def tabulate(tucker: Tucker, domain: Domain, tol: Any) -> Table:
-    """Return a table whose largest error is within ``tol`` times the largest value."""
+def tabulate(tucker: Tucker, domain: Domain, tol: float | None) -> Table:
+    """Return a table whose largest error in each component is ``tol`` times its largest value."""
     checks.require_eager("tabulate", "call it outside, and use the table inside", tucker)
     dtype = tucker.core.dtype
     floor, default = (2e-6, 1e-5) if dtype == np.float32 else (1e-12, 1e-6)
@@ -128,27 +137,33 @@ def tabulate(tucker: Tucker, domain: Domain, tol: Any) -> Table:
     for leaf in (tucker.core, *tucker.factors):
         checks.check_finite(leaf, "The function")
     core, factors = orthonormal(to_host(tucker))
-    scale = float(magnitude(core))
-    series, remedy = Tucker(core / scale, factors), "pass a larger tol, or restrict the function"
+    core, scales = components.balanced(core.reshape(*core.shape[: len(factors)], -1), len(factors))
+    series, remedy = Tucker(core, factors), "pass a larger tol, or restrict the function"
     for tighter in 8.0 ** -np.arange(6):
         layout = _layout(series, max(tol * tighter, 1e-13), dtype.itemsize)
         what = f"A table of {layout.cells} cells for tol={tol:g}"
-        slab = 24 * layout.cells * math.prod(layout.counts) / (len(layout.edges[0]) - 1)
+        slab = (
+            24 * scales.size * layout.cells * math.prod(layout.counts) / (len(layout.edges[0]) - 1)
+        )
         check_memory(max(layout.cells * layout.terms * dtype.itemsize / 2, slab), what, remedy)
-        peaks = np.max([np.abs(each).max(-1) for each in _slabs(series, layout)], 0)
+        peaks = np.max([np.abs(each).max(-2) for each in _slabs(series, layout)], 0)
         # A cell's mean is no more than the largest value; the last degree stands for all beyond.
-        error = tol * peaks.max() / 2
+        peaks = components.over(peaks, components.peaks(peaks, len(factors))).max(-1)
         last = [peaks.take(-1, a).sum() for a, m in enumerate(series.shape) if m > layout.counts[a]]
-        if sum(last) <= error / 3:
+        if sum(last) <= tol / 6:
             break
     else:
         raise ValueError(f"The function varies too fast for a table at tol={tol:g}; {remedy}.")
-    kept = _needed(peaks, error)
-    check_memory(2 * layout.cells * int(kept.sum()) * dtype.itemsize, what, remedy)
+    kept = _needed(peaks, tol / 2)
+    check_memory(2 * layout.cells * int(kept.sum()) * scales.size * dtype.itemsize, what, remedy)
     exponents = np.argwhere(kept)
     change = np.prod(
         [_to_powers(m)[np.ix_(e, e)] for m, e in zip(layout.counts, exponents.T, strict=True)], 0
     )
-    rows = [(each[kept].T @ (scale * change.T)).astype(dtype) for each in _slabs(series, layout)]
-    table, bins, cells = to_device((np.concatenate(rows), *_index(layout.edges)), dtype)
+    slabs = (mode_product(each[kept], change, 0) for each in _slabs(series, layout))
+    rows = np.concatenate(
+        [(each * scales).swapaxes(0, 1).astype(dtype, order="C") for each in slabs]
+    )
+    rows = rows.reshape(rows.shape[:2] + value_shape(tucker))
+    table, bins, cells = to_device((rows, *_index(layout.edges)), dtype)
     return Table(table, bins, cells, tuple(map(tuple, exponents.tolist())), domain)

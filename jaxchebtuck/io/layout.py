@@ -7,7 +7,6 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import to_device
-from .._base.points import two_parts
 from ..far.bsplines import Splines
 from ..function.chebtuck import ChebTuck, assemble
 from ..kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa, as_kernel
@@ -16,6 +15,7 @@ from ..lattice.sites import Sites
 from ..lattice.stencil import Stencil, make_stencil
 from ..near.columns import Columns
 from ..near.neighbours import Neighbours, list_charges
+from ..near.packed import two_parts
 from ..particles.charges import side_lengths
 from ..particles.potential import Potential
 from ..tensor.formats import as_tucker

@@ -11,10 +11,10 @@ import numpy as np
 from .._base.arrays import Array, to_device
 from .._base.limits import check_memory
 from .._base.loops import map_blocks
-from .._base.points import two_parts
 from ..kernels.split import ShortRange
 from ..near.direct import row_sums
 from ..near.neighbours import separations
+from ..near.packed import two_parts
 from .sites import Sites
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, add_at
-from .._base.points import two_parts
 from ..kernels.split import ShortRange
 from .neighbours import Neighbours
+from .packed import two_parts
 
 
 def add_patches(

@@ -10,6 +10,7 @@ from .._base import checks
 from .._base.arrays import Array, is_traced
 from .._base.checks import Domain
 from .._base.points import frame, is_outside, is_single, to_unit, walls
+from ..near.packed import unpacked
 
 
 def as_positions(positions: Any) -> Array:
@@ -112,4 +113,4 @@ def side_lengths(domain: Domain) -> tuple[float, ...]:
 def from_centre(points: Array, domain: Domain) -> Array:
     """Return the offsets from the centre of the box, for points in one part or two."""
     half = np.array([side_lengths(domain)], points.dtype) / 2
-    return to_unit(points, frame(domain, points.dtype)) * half
+    return to_unit(unpacked(points), frame(domain, points.dtype)) * half

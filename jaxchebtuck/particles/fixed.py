@@ -10,7 +10,7 @@ from .._base import checks
 from .._base.arrays import Array, magnitude, norm, to_device, to_host
 from .._base.checks import Domain
 from .._base.limits import check_memory
-from .._base.points import is_single, two_parts
+from .._base.points import is_single
 from ..far.bsplines import Splines
 from ..far.long_range import LongRange, apply_levels, long_range
 from ..function.chebtuck import assemble
@@ -18,6 +18,7 @@ from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..kernels.split import short_range
 from ..near.direct import reference
 from ..near.neighbours import index_charges, list_charges, longest_run, neighbour_columns
+from ..near.packed import two_parts
 from ..tensor.fixed_rank import compose
 from ..tensor.to_tolerance import round_core
 from . import charges as inputs

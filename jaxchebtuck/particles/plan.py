@@ -13,13 +13,14 @@ from .._base.arrays import Array, is_traced, to_device, to_host
 from .._base.checks import Domain
 from .._base.devices import as_mesh
 from .._base.limits import check_memory
-from .._base.points import is_single, two_parts
+from .._base.points import is_single
 from ..far.bsplines import Splines
 from ..far.long_range import long_range
 from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..kernels.split import short_range
 from ..near import tiles
 from ..near.neighbours import CHUNK, index_charges, longest_run, neighbour_columns
+from ..near.packed import two_parts
 from ..near.scaled_pairs import as_scaled_pairs
 from . import charges as inputs
 from . import sizing, sums

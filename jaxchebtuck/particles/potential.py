@@ -14,6 +14,7 @@ from .._base import checks
 from .._base.arrays import Array, is_traced, mode_products, to_device
 from .._base.checks import Domain
 from .._base.loops import Pointwise, map_blocks
+from .._base.parts import in_parts
 from .._base.points import (
     as_axes,
     as_points,
@@ -22,7 +23,6 @@ from .._base.points import (
     frame,
     is_outside,
     is_single,
-    two_parts,
     walls,
 )
 from ..far import bsplines
@@ -31,6 +31,7 @@ from ..function.chebtuck import ChebTuck
 from ..kernels.radial import Kernel
 from ..kernels.split import ShortRange
 from ..near.neighbours import Neighbours
+from ..near.packed import two_parts, unpacked
 from ..near.patches import add_patches
 from .charges import from_centre
 
@@ -143,13 +144,14 @@ def _short_range(jet: bool, data: tuple[Potential, Array], points: Array) -> Arr
     return phi._sources.sums(phi._short, points, from_centre(points, phi.domain), slack, jet)
 
 
-def _total(jet: bool, data: tuple[Potential, Array], points: Array) -> Array:
+def _total(jet: bool, data: tuple[Potential, Array], parts: Any) -> Array:
     phi = data[0]
+    points = jnp.concatenate(jax.tree.leaves(parts), 1)
     if phi._splines is None:
         smooth = phi.long_range
-        series = (smooth.core, smooth.factors, frame(phi.domain, points.dtype))
+        series = evaluation.Series(smooth.core, smooth.factors, frame(phi.domain, points.dtype))
         fn = evaluation.series_function(smooth.nodes, smooth.ranks)
-        long = (fn.derivative() if jet else fn).blocked(series, points)
+        long = (fn.derivative() if jet else fn).blocked(series, parts)
     else:
         look_up = partial(phi._splines.jet if jet else phi._splines.value, phi._table)
         long = map_blocks(look_up, from_centre(points, phi.domain), bsplines.BLOCK)
@@ -166,9 +168,11 @@ def _long_on_grid(phi: Potential, axes: list[Array], limits: list[Array]) -> Arr
     for index, (axis, limit) in enumerate(zip(axes, limits, strict=True)):
         span, factor = phi.domain[index : index + 1], phi.long_range.factors[index]
         if phi._splines is None:
-            matrices.append(evaluation.factor_values(factor, axis, frame(span, axis.dtype), limit))
+            matrices.append(
+                evaluation.factor_values(factor, unpacked(axis, 1), frame(span, axis.dtype), limit)
+            )
         else:
-            poison = jnp.where(is_outside(axis, limit), jnp.nan, 1)
+            poison = jnp.where(is_outside(axis[:, :1], limit), jnp.nan, 1)
             matrices.append(phi._splines.matrix(from_centre(axis, span)[:, 0] * poison, index))
     return mode_products(phi.long_range.core if phi._table is None else phi._table, matrices)
 
@@ -192,4 +196,4 @@ _jets = jax.jit(_TOTAL.derivative().blocked)
 def values_and_gradients(phi: Potential, points: np.ndarray) -> np.ndarray:
     """Return ``(P, 4)`` values and gradients at float64 host points in the box, in one pass."""
     dtype = phi.long_range.dtype
-    return np.asarray(_jets((phi, dtype.type(phi._rounding(False))), two_parts(points, dtype)))
+    return np.asarray(_jets((phi, dtype.type(phi._rounding(False))), in_parts(points, dtype)))

@@ -12,7 +12,8 @@ from .._base.arrays import Array, to_device
 from .._base.checks import Domain
 from .._base.devices import map_shards, sum_shards
 from .._base.loops import map_blocks
-from .._base.points import centred, frame, is_outside, walls
+from .._base.parts import Parts
+from .._base.points import frame, is_outside, walls
 from ..far import bsplines
 from ..far.long_range import LongRange, apply_levels
 from ..function.chebtuck import assemble
@@ -20,6 +21,7 @@ from ..kernels.split import ShortRange
 from ..near.columns import Columns
 from ..near.direct import direct_sum
 from ..near.neighbours import index_charges, list_charges, longest_run
+from ..near.packed import unpacked
 from ..near.scaled_pairs import ScaledPairs, correction, correction_forces
 from ..near.tiles import Tiling
 from .charges import from_centre
@@ -61,7 +63,7 @@ class Layout:
 
 def _strays(layout: Layout, points: Array) -> Array:
     limits = walls(layout.domain, points.dtype, points.dtype == jnp.float32)
-    return jnp.sum(is_outside(points, limits) | ~jnp.isfinite(points).all(1))
+    return jnp.sum(is_outside(points[:, :3], limits) | ~jnp.isfinite(points).all(1))
 
 
 def _poison(failed: Array, like: Array) -> Array:
@@ -71,7 +73,9 @@ def _poison(failed: Array, like: Array) -> Array:
 def _plain(layout: Layout, points: Array) -> Array:
     """Return coordinates to take differences of. Those in one part are best left as they are."""
     return (
-        points if points.shape[1] == 3 else centred(points, frame(layout.domain, points.dtype)[0])
+        points
+        if points.shape[1] == 3
+        else unpacked(points).minus(Parts(frame(layout.domain, points.dtype)[:1]))
     )
 
 
