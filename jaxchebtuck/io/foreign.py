@@ -56,7 +56,7 @@ _TEXT = {
     ),
     r"^ *\d+ +!N(TITLE|ATOM)": Foreign("a CHARMM or NAMD PSF topology", "ParmEd or MDAnalysis"),
     r"^%FLAG +(C?TITLE|POINTERS)": Foreign("an Amber prmtop topology", "ParmEd or MDAnalysis"),
-    r"^ *\[ *(moleculetype|atomtypes|defaults|molecules) *\]|^#include .*\.itp\b": Foreign(
+    r"^ *\[ *(moleculetype|atoms|atomtypes|defaults|molecules) *\]|^#include .*\.itp\b": Foreign(
         "a GROMACS topology", "ParmEd or MDAnalysis"
     ),
     r"\A.*\n *\d+ *\n[ \d]{4}\d[^.\n]{4,14}\d(( +-?\d+\.\d{3,}){3}){1,2} *$": Foreign(
@@ -77,6 +77,9 @@ _TEXT = {
     r"\A.*\n *\d+( +\S+)? *\n([ \d-]{4}\.\d{7}){6}$": Foreign(
         "an Amber coordinate file", "ParmEd or MDAnalysis, with its prmtop"
     ),
+    r"^\$(coord|point_charges)\b": Foreign("a Turbomole file, in bohr", "ASE or numpy.loadtxt"),
+    r"^%(?i:chk|nprocshared|mem)=": Foreign("a Gaussian input file", "ASE"),
+    r"\ACHARGE .*\nFormula:": Foreign("an Antechamber file", "antechamber, to write MOL2"),
     r"^Number of atoms +I +\d": Foreign("a Gaussian checkpoint (fchk)", "cclib or IOData"),
     r"^ *\[(?i:molden format)\]": Foreign("a Molden file", "IOData"),
     r"^GRID_PARAMETER_FILE ": Foreign("an AutoDock map", "numpy.loadtxt, past its six lines"),

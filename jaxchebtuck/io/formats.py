@@ -88,7 +88,8 @@ def recognise(file: TextFile) -> str:
         file.fail(foreign.refusal, at_line=False)
     atom = next(filter(_ATOM.match, lines), None)
     if atom is not None and (ending not in ("csv", "tsv") or has_columns(atom)):
-        docked = ending == "pdbqt" or any(line.startswith(("ROOT", "TORSDOF")) for line in lines)
+        tree = any(line.startswith(("ROOT", "TORSDOF")) for line in lines)
+        docked = tree or ending.startswith("pdbq")
         return "pdbqt" if is_pdbqt(atom, docked) else "pqr"
     if ending == "pc" and _starts_with_count(lines):
         return "orca"

@@ -22,6 +22,7 @@ FileName: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 _CHUNK, _LONGEST_LINE = 2**20, 2**20
 # Files of charges compress at most some 30-fold. Past a first allowance, more means a bomb.
 _FREE_BYTES, _EXPANSION = 2**24, 200
+_KEPT_BLANKS, _BLANK_LINES = 20_000, re.compile(r"\s*\n")
 _ARCHIVES = {
     b"PK\x03\x04": "zip (or npz, xlsx)",
     b"BZh9": "bzip2",
@@ -150,8 +151,14 @@ class TextFile:
                     ahead._check_size(0)
 
     def lines(self) -> Iterator[str]:
-        """Yield the lines. After a break, this or ``blocks`` goes on from the next one."""
+        """Yield the lines, but not all of a long run of blank ones.
+
+        After a break, this or ``blocks`` goes on from the next line.
+        """
+        blanks = 0
         while True:
+            if blanks > _KEPT_BLANKS and (run := _BLANK_LINES.match(self._rest, self._start)):
+                self.line, self._start = self.line + run[0].count("\n"), run.end()
             end = self._rest.find("\n", self._start)
             if end < 0:
                 chunk, pending = self._read(), self._rest[self._start :]
@@ -161,7 +168,7 @@ class TextFile:
                 self._rest, self._start = pending + (chunk or "\n"), 0
                 continue
             line, self._start = self._rest[self._start : end], end + 1
-            self.line += 1
+            self.line, blanks = self.line + 1, 0 if line.strip() else blanks + 1
             yield line
 
     def _check_size(self, pending: int) -> None:

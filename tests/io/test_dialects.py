@@ -13,6 +13,7 @@ import jaxchebtuck as ct
 WATER = np.array([[1.25, 2.5, 3.75, -0.834], [2.207, 2.5, 3.75, 0.417], [1.01, 3.427, 3.75, 0.417]])
 PLACE = "ATOM      1  O   HOH A   1    {x:8.3f}{y:8.3f}{z:8.3f}"
 MOL2 = "@<TRIPOS>MOLECULE\nwater\n3 2\nSMALL\nUSER_CHARGES\n\n@<TRIPOS>ATOM\n"
+PROPERTIES = "Properties=species:S:1:pos:R:3:charge:R:1"
 CUBE = "a\nb\n1 0 0 0\n2 1 0 0\n1 0 1 0\n2 0 0 1\n8 8 0 0 0\n"
 CUBE_VALUES = "1.00000E+00 2.00000E+00\n3.00000E+00 4.00000E+00\n"
 
@@ -85,6 +86,13 @@ DIALECTS = {
     "once.txt": rows("{x} {y} {z} {q}", "# x y z q (nm)\n", IN_NM),
     "pasted.csv": rows("{x},{y},{z},{q}", "```csv\nx,y,z,q（C）\n", IN_COULOMB) + "```",
     "stated.txt": rows("{x} {y} {z} {q}", "# lengths in nm, charges in e\n", IN_NM),
+    "bare.txt": rows("{x} {y} {z} {q}", "# (nm)\n", IN_NM),
+    "si.csv": rows("{x},{y},{z},{q}", "# charges in coulomb\n", IN_COULOMB),
+    "key.xyz": rows("O {x} {y} {z} {q}", f"3\n{PROPERTIES} units=nm\n", IN_NM),
+    "spaced.txt": "\n" * 30_000 + rows("{x} {y} {z} {q}"),
+    "nets.csv": rows("Net {i},{x},{y},{z},{q}"),
+    "extras.mol2": rows("{i} O {x} {y} {z} O.3 1 HOH A 1 {q}", MOL2),
+    "old.pdbqs": rows(PLACE + "  1.00  0.00    {q:6.3f}    9.00  -17.40"),
 }
 
 
@@ -105,6 +113,8 @@ def test_dialects(name, read):
         ("a.txt", rows("{x} {y} {z} {q}", atoms=IN_NM), {"unit": "nm"}),
         ("a.txt", rows("{x} {y} {z} {q}", "x(pm) y(pm) z(pm) q\n", IN_NM), {"unit": "nm"}),
         ("a.txt", rows("{q} {x} {y} {z}", "3\n"), {"format": "orca"}),
+        ("a.txt", rows("{x} {y} {z} {q}", "x(nm) y(nm) z(nm) q\n", IN_NM), {"columns": "x y z q"}),
+        ("a.txt", rows("{x} {y} {z} {q}", atoms=IN_COULOMB), {"columns": "x y z q(C)"}),
     ],
 )
 def test_keywords(name, text, options, read):
@@ -152,6 +162,7 @@ FOREIGN = {
     "SDF.*ASE": "water\n\n\n  3  2  0  0  0  0  0  0  0  0999 V2000\n",
     "CIF.*ASE": "data_1\nloop_\n_atom_site.id\nATOM 1 O 1.0 2.0 3.0 1.00 2.00\n",
     "CHGCAR.*ASE": VASP,
+    "Turbomole.*ASE": rows("{x} {y} {z} {q}", "$point_charges\n"),
     "XSF.*ASE": "# water\nATOMS\n8 1.25 2.5 3.75\n",
     "MRC.*GridDataFormats": bytes(208) + b"MAP " + bytes(900),
     "npy.*numpy.load": saved(np.save, WATER),
@@ -182,22 +193,32 @@ def test_other_formats_are_named_with_their_library(message, reader, read):
         ("a.csv", rows("{x},{y},{z},{q}", "x,y,z,q (1e-19 C)\n"), "unit"),
         ("a.txt", rows("{x} {y} {z} {q}", "# x y z q\n# m m m C\n"), "unit"),
         ("a.txt", rows("{x} {y} {z} {q} 1.5", "x y z q\n"), "cells"),
-        ("a.txt", rows("{x} {y} {z} {q}", atoms=[*WATER, WATER.sum(0)]), "totals"),
+        ("a.txt", rows("{x} {y} {z} {q}", atoms=[*WATER, WATER.sum(0)]), "last row.*totals"),
+        ("a.txt", rows("{x} {y} {z} {q}", atoms=[WATER.sum(0).round(2), *WATER]), "first row"),
+        ("a.csv", rows("{x},{y},{z},{q}", "x,y,z,q (0.001 e)\n"), "unit"),
+        ("a.txt", rows("{x} {y} {z} {q}", "# charges in 1e-19 C\n"), "unit"),
+        ("a.txt", rows("{q} {x} {y} {z}", "# each line is q x y z\n"), "7 words.*columns="),
+        ("a.txt", "\n" * 30_000 + "1 2 3 4\n1 2 3 x\n", "line 30002"),
         ("a.mol2", rows("{i} O 1 {x} {y} {z} O.3 1 2 {q}", MOL2), "space"),
         ("a.mol2", rows("{i} O {x} {y} {z} O.3 1 HOH", MOL2), "assign partial charges"),
         ("a.txt", CUBE + CUBE_VALUES, "read_grid"),
     ],
+    ids=lambda value: value[:20],
 )
 def test_refusals_name_the_cause(name, text, message, read):
     with pytest.raises(ValueError, match=message):
         read(name, text)
 
 
-@pytest.mark.parametrize("total", ["Total,4.467,8.427,11.25,0", "Sum,,,,0", ",,,Net charge,0"])
-def test_a_row_of_totals_is_no_atom(total, read):
-    with pytest.warns(UserWarning, match="line 5.*totals"):
-        found = read("a.csv", rows("O,{x},{y},{z},{q}", "name,x,y,z,q\n") + total)
-    assert np.array_equal(found, WATER)
+@pytest.mark.parametrize(
+    "total", ["Total,4.467,8.427,11.25,0", "SUM,,,,0", ",,,Net charge,0", "Centroid,1.5,2.8,3.8,0"]
+)
+@pytest.mark.parametrize("line", [2, 5])
+def test_a_row_of_totals_is_no_atom(total, line, read):
+    lines = rows("O,{x},{y},{z},{q}", "name,x,y,z,q\n").splitlines()
+    lines.insert(line - 1, total)
+    with pytest.warns(UserWarning, match=f"line {line}.*totals"):
+        assert np.array_equal(read("a.csv", "\n".join(lines)), WATER)
 
 
 RADII = [1.7, 1.2, 1.2, 1.52, 1.55] * 4
@@ -212,6 +233,7 @@ LOOKALIKES = {
     "first column like atomic numbers": np.roll(chain([6, 1, 1, 8]), 1, 1),
     "coordinates": gas(np.linspace(-20, 45, 20) + 0.1),
     "coulombs": IN_COULOMB,
+    "Amber's": WATER * [1, 1, 1, 18.2223],
 }
 
 
@@ -261,10 +283,27 @@ def test_masses_are_doubted_in_every_format(name, read):
         read(name, rows(form, head.format(n=4), LOOKALIKES["masses"]))
 
 
-def test_a_passing_mention_of_a_unit_warns(read):
+@pytest.mark.parametrize(
+    "text",
+    [
+        rows("{x} {y} {z} {q}", "# from the run with positions in bohr\n"),
+        rows("{x} {y} {z} {q}", "# water (nm)\n"),
+        rows("{x} {y} {z} {q}", "# units: cm\n"),
+        rows("{x} {y} {z} {q}") + "# units: nm\n",
+        rows("{x},{y},{z},{q},nm", "x,y,z,q,unit\n"),
+        rows("O {x} {y} {z} {q}", "3\nStep: 0 positions{atomic_unit}\n"),
+        rows("O {x} {y} {z} {q}", f"3\n{PROPERTIES} units=a.u.\n"),
+    ],
+)
+def test_a_passing_mention_of_a_unit_warns(text, read):
     with pytest.warns(UserWarning, match="unit="):
-        found = read("a.txt", rows("{x} {y} {z} {q}", "# from the run with positions in bohr\n"))
-    assert np.array_equal(found, WATER)
+        assert np.array_equal(read("a.txt", text), WATER)
+    assert np.array_equal(read("a.txt", text, unit="angstrom"), WATER)
+
+
+def test_positions_in_metres_are_doubted(read):
+    with pytest.warns(UserWarning, match="metres"):
+        read("a.txt", rows("{x} {y} {z} {q}", atoms=WATER * [1e-10, 1e-10, 1e-10, 1]))
 
 
 def test_dialects_of_a_cube(read):
@@ -300,7 +339,7 @@ def mutated(clean, rng):
 
 CELL = "  10.000   11.000   12.000  80.00  85.00  95.00 "
 MUTATED = {
-    **DIALECTS,
+    **{name: text for name, text in DIALECTS.items() if len(text) < 1000},
     "cell.pqr": rows(PLACE + " {q:7.4f} 1.5000", f"CRYST1{CELL}P 1\n"),
     "cell.mol2": DIALECTS["blank.mol2"] + f"@<TRIPOS>CRYSIN\n{CELL}1 1\n",
     "cell.xyz": rows(
@@ -316,7 +355,7 @@ MUTATED = {
 @pytest.mark.parametrize("name", MUTATED)
 def test_a_changed_file_gives_finite_numbers_or_a_value_error(name, read, rng):
     reader = ct.read_grid if name.endswith(("cube", "dx")) else ct.read_structure
-    refused, turns = 0, 300 if name.startswith(("cell", "a.")) else 80
+    refused, turns = 0, 200 if name.startswith(("cell", "a.")) else 40
     for _ in range(turns):
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):

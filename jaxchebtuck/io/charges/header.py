@@ -1,4 +1,4 @@
-"""The names and units of columns: from a header, from comments, or from ``columns=``."""
+"""The names and units of columns: from a header, or from ``columns=``."""
 
 import csv
 import re
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from scipy import constants
 
-from ..lengths import SPELLINGS, spelled_length
+from ..lengths import spelled_length
 from ..text import TextFile
 from .reading import Request, Warrant
 
@@ -23,8 +23,7 @@ _NO_CHARGE = re.compile(
     r"(r|rad|radi\w+|vdw\w*|m|mass\w*|occ\w*|b|beta|b[_-]?fac\w*|type|id|index|sigma)([_/(\[].*)?"
 )
 _LEAD_IN = re.compile(r".{0,60}?[:=]\s*|\s*(columns?|fields)\s+")
-_KNOWN_UNITS = "give lengths in Å, nm, pm or bohr, and charges in e or C"
-_LARGE_LENGTHS = ("m", "cm", "mm", "um", "µm", "μm")
+KNOWN_UNITS = "give lengths in Å, nm, pm or bohr, and charges in e or C"
 _COULOMB = 1 / constants.e
 _PREFIXES = {"": 1, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 #: Units of charge in e, by their lower-case names.
@@ -35,15 +34,8 @@ _CHARGES = {
     **dict.fromkeys(("esu", "statc"), _COULOMB / (10 * constants.c)),
     "me": 1e-3,
 }
+_ODD_CHARGE = re.compile(r"[\d\s]c$|coulombs?$|^mc$|\d[ *]?e$")
 _UNIT_OF_CHARGE = re.compile(r"(?:[/(\[]| in | (?=c$)|_(?=coulomb))([^/(\[)\]]+)[)\]]?$")
-# Gold and promethium, and not atomic units or picometres.
-_ELEMENTS = re.compile(r"\b(Au|Pm)\b")
-_STATED = re.compile(
-    r"\b(?:units? of|units?|lengths?|coord\w*|positions?|distances?|xyz|z)\b"
-    r"(?:\W+(?:are|is|given|units? of|units?|in))*"
-    rf"\W+({SPELLINGS['bohr']}|{SPELLINGS['nm']}|{SPELLINGS['pm']})(?!\w)"
-)
-_IN_ANGSTROM = re.compile(r"[aå]ngstr|å|\ufffd|\bangs?\b")
 
 
 class Layout(NamedTuple):
@@ -107,12 +99,12 @@ def names_axes(line: str) -> bool:
     return bool(_splits(line))
 
 
-def _charge_factor(unit: str) -> float:
-    """Return a unit of charge in e, or zero for an odd multiple of the coulomb.
+def charge_factor(unit: str) -> float:
+    """Return a unit of charge in e, or zero for an odd multiple of the coulomb or of e.
 
     Any other word, as in "charge (RESP)", is no unit.
     """
-    return _CHARGES.get(unit, 0.0 if re.search(r"[\d\s](c|coulombs?)$|^mc$", unit) else 1.0)
+    return _CHARGES.get(unit, 0.0 if _ODD_CHARGE.search(unit) else 1.0)
 
 
 def _layout(names: Sequence[str], delimiter: str | None, wanted: str | None) -> Layout | None:
@@ -130,7 +122,7 @@ def _layout(names: Sequence[str], delimiter: str | None, wanted: str | None) -> 
     unit = _UNIT_OF_CHARGE.search(name)
     if unit and unit[1] in ("nm", "pm", "bohr") and not any(own for _, _, own in axes):
         lengths = [spelled_length(unit[1]) or 1.0] * 3  # "x y z q (nm)"
-    scales = (*lengths, _charge_factor(unit[1]) if unit else 1.0)
+    scales = (*lengths, charge_factor(unit[1]) if unit else 1.0)
     warrant = Warrant.CHOSEN if wanted else Warrant.NAMED
     columns = [index for _, index, _ in axes] + charges
     return Layout(delimiter, columns, len(names), scales, name, warrant)
@@ -142,7 +134,7 @@ def header_layout(file: TextFile, line: str, wanted: str | None) -> Layout | Non
         layout = _layout(names, delimiter, wanted)
         if layout is not None and not all(layout.scales):
             odd = names[layout.columns[layout.scales.index(0)]]
-            file.fail(f"the unit of {odd!r} is unknown; {_KNOWN_UNITS}.")
+            file.fail(f"the unit of {odd!r} is unknown; {KNOWN_UNITS}.")
         return layout
     return None
 
@@ -193,57 +185,3 @@ def given_layout(request: Request) -> Layout:
             f'and {request.charge_column or "q"} once, such as "q x y z" or "id x y z q _".'
         )
     return layout._replace(warrant=Warrant.CHOSEN)
-
-
-def _row_of_units(line: str, layout: Layout) -> tuple[float, ...] | None:
-    """Return the factors if this line has a unit under each column, or under x, y, z and q."""
-    for delimiter in DELIMITERS:
-        words = [word.strip("()[]") for word in cells(line.lower(), delimiter)]
-        packed = dict(zip(sorted(layout.columns), filter(None, words), strict=False))
-        for place in (dict(enumerate(words)), packed):
-            *lengths, charge = (place.get(index, "") for index in layout.columns)
-            scales = [spelled_length(word) or 0.0 for word in lengths]
-            if all(scales) or (lengths[0] in _LARGE_LENGTHS and len(set(lengths)) == 1):
-                return (*scales, _charge_factor(charge))
-    return None
-
-
-def is_row_of_units(line: str) -> bool:
-    """Tell whether a line holds three units of length, and little else."""
-    words = re.findall(r"[^\s,;|\"'()\[\]]+", line[:200].lower())
-    return sum(spelled_length(word) is not None for word in words) >= max(3, len(words) / 2)
-
-
-def with_units(file: TextFile, layout: Layout, notes: Sequence[str], request: Request) -> Layout:
-    """Apply the units that titles and comments give. ``unit=`` replaces those of length."""
-    lengths, charge = layout.scales[:3], layout.scales[3]
-    notes = [_ELEMENTS.sub("element", note[:500]) for note in notes]
-    for note in notes:
-        if found := _row_of_units(without_lead_in(note), layout):
-            lengths, charge = found[:3], found[3] if charge == 1 else charge
-            if not all(found):
-                file.fail(f"the units {note.strip()[:100]!r} are unknown; {_KNOWN_UNITS}.")
-            break
-    else:
-        if lengths == (1, 1, 1) and request.unit is None:
-            lengths = (_stated_length(file, notes),) * 3
-    return layout._replace(scales=(*(lengths if request.unit is None else (1.0,) * 3), charge))
-
-
-def _stated_length(file: TextFile, notes: Sequence[str]) -> float:
-    """Return the unit that a line such as "lengths in nm" sets. A passing mention only warns."""
-    lines = [note[:200].lower().strip() for note in notes]
-    if any(map(_IN_ANGSTROM.search, lines)):
-        return 1.0
-    for line in lines:
-        if (found := _STATED.search(line)) is None:
-            if repeated := re.search(r"\b(nm|pm|bohr)(\W+\1){2}\b", line):
-                file.fail(f"the units {repeated[0]!r} fit no columns; pass unit=.", at_line=False)
-            continue
-        alone = re.fullmatch(
-            r"[\s.)\]]*([,;]?\s*(and\s+)?(charges?\b.{0,25}|e))?", line[found.end() :]
-        )
-        if alone and re.fullmatch(r"(all |x\W*y\W*)?", line[: found.start()]):
-            return spelled_length(found[1]) or 1.0
-        file.warn(f"a comment speaks of {found[0]!r}, but lengths were taken as Å; pass unit=.")
-    return 1.0

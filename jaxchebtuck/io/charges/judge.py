@@ -114,4 +114,8 @@ def doubt(atoms: np.ndarray, warrant: Warrant) -> str | None:
             return f"a coordinate, and the first column like {first}"
         if values.min() >= 0 and (kind := _positive_lookalike(positions, values, named)):
             return kind
-        return "coordinates, or another large quantity" if _too_large(values, named) else None
+        if _too_large(values, named):
+            return "coordinates, or another large quantity"
+        # No molecule has such charges, even if they add up to zero.
+        large = peak > 6 and np.percentile(np.abs(values), 70) > 3 and not is_whole(values)
+        return "Amber's charges, 18.2223 times e" if large and is_molecular(positions) else None

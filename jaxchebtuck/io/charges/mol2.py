@@ -15,7 +15,7 @@ _GLUED_MINUS = re.compile(r"(?<=\w)-(?=\d+\.\d)")
 
 
 def _atom(file: TextFile, line: str) -> list[float]:
-    """Return x, y, z, the charge, and the next field where that may be the true charge, or NaN."""
+    """Return x, y, z, the charge, and a later field where that may be the true charge, or NaN."""
     words = line.split()
     if len(words) < 9:
         words = _GLUED_MINUS.sub(" -", line).split()
@@ -29,24 +29,25 @@ def _atom(file: TextFile, line: str) -> list[float]:
     if DECIMAL.fullmatch(words[5]):
         file.fail(f"field 6 is {words[5][:40]}, where the type belongs; has a name a space in it?")
     position = list(map(file.number, words[2:5], "xyz"))
-    charge, after = [*words[7 if short else 8 :], ""][:2]
-    shifted = DECIMAL.fullmatch(after) and charge.isalnum()
+    charge, *rest = words[7 if short else 8 :]
+    after = next(filter(DECIMAL.fullmatch, rest), "")
+    shifted = bool(after) and charge.isalnum()
     if shifted and charge.isalpha() and charge.lower() not in ("nan", "inf"):  # a chain
         charge, shifted = after, False
-    spare = file.number(after, "field 10") if shifted else math.nan
+    spare = file.number(after, "a field after the ninth") if shifted else math.nan
     return [*position, file.number(charge, "the charge (field 9)"), spare]
 
 
 def _charges(file: TextFile, atoms: np.ndarray) -> tuple[np.ndarray, str]:
-    """Return the atoms and the field taken, which is the tenth if an extra one comes before it."""
-    tenth = atoms[:, 4]
-    if not len(atoms) or np.isnan(tenth).any():
+    """Return the atoms and the field taken, which is a later one if extra ones precede it."""
+    later = atoms[:, 4]
+    if not len(atoms) or np.isnan(later).any():
         return atoms[:, :4], "field 9"
-    if tenth.min() < 0:
-        return atoms[:, [0, 1, 2, 4]], "field 10"
+    if later.min() < 0:
+        return atoms[:, [0, 1, 2, 4]], "the first decimal after field 9"
     file.warn(
-        "field 9, which was taken as the charge, holds only counting numbers, and field 10 holds "
-        "decimals; if those are the charges, remove the extra field."
+        "field 9, which was taken as the charge, holds only counting numbers, and a later one "
+        "holds decimals; if those are the charges, remove the extra field."
     )
     return atoms[:, :4], "field 9"
 

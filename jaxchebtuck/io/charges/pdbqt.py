@@ -11,7 +11,8 @@ from .records import DECIMAL, GLUED_MINUS, Records, coordinates, has_columns
 
 # From column 55: occupancy and B-factor, which may be blank or run together, and the charge.
 _TAIL = re.compile(
-    r"(?:[ \d+-]{3}\.\d\d| {6}){2}[ \w]{0,4}? +([-+]?\d+\.\d{3,})(?: *[A-Za-z]\w{0,2})?\s*"
+    r"(?:[ \d+-]{3}\.\d\d| {6}){2}[ \w]{0,4}? +([-+]?\d+\.\d{3,})"
+    r"(?: *[A-Za-z]\w{0,2}|(?: +-?\d+\.\d\d){2})?\s*"  # the type, or AutoDock 3's solvation
 )
 
 

@@ -9,8 +9,9 @@ from typing import NoReturn
 import numpy as np
 
 from ..text import TextFile, suffix
-from .header import given_layout, with_units
+from .header import given_layout
 from .judge import is_molecular, is_whole
+from .notes import with_units
 from .reading import Reading, Request, Warrant
 from .records import DECIMAL, GLUED_MINUS, Records, coordinates, has_columns
 

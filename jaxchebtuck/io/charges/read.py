@@ -89,6 +89,8 @@ def _read_file(path: FileName, request: Request, format: str | None) -> Reading:
             )
         if not np.isfinite(atoms).all():
             file.fail("a number overflows in Å or e; check the file's units.", at_line=False)
+        if request.unit is None and 1e-11 < (span := np.ptp(atoms[:, :3], axis=0).max()) < 1e-7:
+            file.warn(f"the positions span {span:.2g}, which looks like metres; convert them to Å.")
         if not atoms[:, 3].any():
             file.warn(_NO_CHARGES)
         elif lookalike := doubt(atoms, reading.warrant):

@@ -1,27 +1,28 @@
 """Tables of x, y, z and q: CSV, TSV, plain columns, and ORCA's point charges."""
 
 import collections
+import contextlib
 import itertools
 import re
 from array import array
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..text import TextFile, chosen, suffix
+from ..text import FileFormatError, TextFile, chosen, suffix
 from . import header
 from .header import DELIMITERS, NUMBER, Layout, cells
 from .judge import USUAL_CHARGE, doubt, has_whole_sum, is_whole
+from .notes import is_row_of_units, warn_of_mention, with_units
 from .reading import Reading, Request, Warrant
+from .totals import is_labelled_total, unlabelled_total
 
 # A spreadsheet's error in the first cell, such as #DIV/0! or #N/A, starts a row and no comment.
 _ERROR = r"""#[A-Z¡¿#][^\sa-z,;|]*([\s,;|"]+[-+]?[\d.][^\s,;|]*){3}"""
 _COMMENT = re.compile(rf"""[\s"']*(?!{_ERROR})(#|%|!|//)+""")
 _EMPTY = re.compile(r"""[\s,;|"'=:-]*|\s*"?sep=."?\s*|```\w*\s*""")
-_TOTAL = re.compile(
-    r"""[\s,;|"']*((?i:(grand |sub)?totals?|summe|gesamt|average|mean)|[Ss]um|[Nn]et|Σ)\b"""
-)
-_MOST_NOTES = 200
+_MOST_NOTES, _MOST_TITLES = 200, 10_000
 
 
 class _Preamble(NamedTuple):
@@ -41,9 +42,14 @@ def _count_numbers(line: str) -> int:
     return max(sum(bool(NUMBER.fullmatch(c)) for c in cells(line, d)) for d in DELIMITERS)
 
 
+def _is_short_total(line: str) -> bool:
+    """Tell whether a line is a row of totals with empty cells, and not a title."""
+    return is_labelled_total(line) and bool(re.search(r"[,;\t]{3}", line))
+
+
 def _preamble(file: TextFile, request: Request) -> _Preamble | None:
     """Read up to the first row, if there is one."""
-    heading, title, declared = "", "", None
+    heading, title, declared, titles = "", "", None, 0
     notes = collections.deque[str](maxlen=_MOST_NOTES)
 
     def is_heading(line: str) -> bool:
@@ -59,14 +65,16 @@ def _preamble(file: TextFile, request: Request) -> _Preamble | None:
             heading = (
                 line if is_heading(line) or is_heading(header.without_lead_in(line)) else heading
             )
-        elif _count_numbers(line) >= 3:
+        elif _count_numbers(line) >= 3 or (heading and _is_short_total(line)):
             return _Preamble(heading, title, list(notes), declared, line)
         elif is_heading(line):  # a title may mention the columns too, so the last such line counts
             heading, title = line, ""
-        elif not header.is_row_of_units(line):
+        elif not is_row_of_units(line):
             if not (title or heading) and re.fullmatch(r"\s*\d{1,15}\s*", line):
                 declared = int(line)
-            title = line
+            title, titles = line, titles + 1
+            if titles > _MOST_TITLES:
+                file.fail("no row of numbers has come so far; is this a file of charges?")
         notes.append(line)
     return None
 
@@ -86,7 +94,27 @@ def _headed_layout(file: TextFile, start: _Preamble, name: str | None) -> tuple[
             return fitted, False
     if fitted := _fitted(layouts[-1].after_label(), start.first_row):  # as R writes its row names
         return fitted, True
+    if len(cells(start.first_row, layouts[0].delimiter)) == 4 and not layouts[0].delimiter:
+        file.fail(
+            f"the row has 4 cells, but the header {start.heading.strip()[:100]!r} has "
+            f"{layouts[0].width} words; give it one name a column, or pass columns=."
+        )
     return layouts[0], False
+
+
+def _chosen_layout(file: TextFile, start: _Preamble, request: Request) -> Layout:
+    """Return the layout that ``columns`` gives, with the units of a header that it repeats."""
+    given = header.given_layout(request)
+    layout = _fitted(given, start.first_row) or file.fail(
+        f"columns has {given.width} names, which the row {start.first_row.strip()[:100]!r} "
+        "does not fit; name every column, with _ for those to skip."
+    )
+    if set(layout.scales) == {1}:
+        with contextlib.suppress(FileFormatError):  # columns= is how to pass over a bad header
+            own = header.header_layout(file, start.heading, request.charge_column)
+            if own is not None and own.columns == layout.columns:
+                return layout._replace(scales=own.scales)
+    return layout
 
 
 def _bare_layout(file: TextFile, start: _Preamble, name: str | None) -> Layout:
@@ -121,18 +149,30 @@ def _bare_layout(file: TextFile, start: _Preamble, name: str | None) -> Layout:
     return Layout(delimiter, numeric, len(row))
 
 
-def _rows(file: TextFile, first: str, layout: Layout, labelled: bool) -> np.ndarray:
-    """Return x, y, z and q of each row, as the file has them."""
-    values, marks, last_label = array("d"), set[str](), None
-    fewest = max(layout.columns) + 1 if layout.delimiter else layout.width
+def _atom_lines(file: TextFile, first: str, comments: list[str]) -> Iterator[str]:
+    """Yield the rows that are atoms, and add the first comments among them to ``comments``."""
+    following = [line for line in file.upcoming(5) if not _EMPTY.fullmatch(line)][:1]
+    # A word that the first rows all carry is a name.
+    named_so = all(map(is_labelled_total, [first, *following]))
     for line in itertools.chain([first], file.lines()):
-        if _EMPTY.fullmatch(line) or _COMMENT.match(line):
+        if _EMPTY.fullmatch(line):
             continue
-        if values and _TOTAL.match(line) and not _TOTAL.match(first):
+        if _COMMENT.match(line):
+            if len(comments) < _MOST_NOTES:
+                comments.append(line)
+        elif not named_so and is_labelled_total(line):
             file.warn(
                 f"line {file.line}, {line.strip()[:60]!r}, is a row of totals, and was left out."
             )
-            continue
+        else:
+            yield line
+
+
+def _rows(file: TextFile, lines: Iterator[str], layout: Layout, labelled: bool) -> np.ndarray:
+    """Return x, y, z and q of each row, as the file has them."""
+    values, marks, last_label = array("d"), set[str](), None
+    fewest = max(layout.columns) + 1 if layout.delimiter else layout.width
+    for line in lines:
         row = cells(line, layout.delimiter)
         # A bare number in the unnamed cell must count the rows, or the extra cell may be the last.
         if labelled and row and NUMBER.fullmatch(row[0]) and line.lstrip()[0] not in "\"'":
@@ -153,19 +193,6 @@ def _rows(file: TextFile, first: str, layout: Layout, labelled: bool) -> np.ndar
     if last_label is not None and layout.width == 5 and (len(rows) < 2 or is_whole(rows[:, :2])):
         file.fail("the rows have one cell more than the header; name it there.", at_line=False)
     return rows
-
-
-def _ends_in_totals(rows: np.ndarray) -> bool:
-    """Tell whether the last row is the sum of the others, and not by the symmetry of a lattice."""
-    others, last = rows[:-1], rows[-1]
-    if (
-        len(others) < 3
-        or not last[:3].all()
-        or is_whole(4 * others[:, :3])
-        or not others.any(1).all()
-    ):
-        return False
-    return bool(np.allclose(others.sum(0), last, rtol=1e-9, atol=1e-6))
 
 
 def _order_after_count(file: TextFile, rows: np.ndarray, orca: bool) -> bool:
@@ -194,25 +221,25 @@ def _read(file: TextFile, request: Request, orca: bool) -> Reading:
     if start is None:
         return Reading(np.zeros((0, 4)), "", Warrant.GUESSED)
     if request.columns is not None:
-        given = header.given_layout(request)
-        layout = _fitted(given, start.first_row) or file.fail(
-            f"columns has {given.width} names, which the row {start.first_row.strip()[:100]!r} "
-            "does not fit; name every column, with _ for those to skip."
-        )
+        layout = _chosen_layout(file, start, request)
     elif start.heading and not start.title:
         layout, labelled = _headed_layout(file, start, request.charge_column)
     else:
         layout = _bare_layout(file, start, request.charge_column)
-    scales = header.with_units(file, layout, start.notes, request).scales
-    rows = _rows(file, start.first_row, layout, labelled)
+    scales = with_units(file, layout, start.notes, request).scales
+    # Units may also stand in a column of their own, or in a comment further down.
+    late_notes = [start.first_row] if "unit" in start.heading.lower() else []
+    rows = _rows(file, _atom_lines(file, start.first_row, late_notes), layout, labelled)
+    if scales[:3] == (1, 1, 1) and request.unit is None:
+        warn_of_mention(file, late_notes)
     if start.declared not in (None, len(rows)) and not start.heading:
         mismatch = f"its first line declares {start.declared} charges, but {len(rows)} follow"
         if orca:
             file.fail(f"{mismatch}; the file is cut or was edited.", at_line=False)
         file.warn(f"{mismatch}; all were read.")
-    if _ends_in_totals(rows):
+    if total := unlabelled_total(rows):
         file.fail(
-            "the last row is the sum of the others; remove that row of totals.", at_line=False
+            f"the {total} row is the sum of the others; remove that row of totals.", at_line=False
         )
     counted = orca or start.declared == len(rows)
     if counted and layout.warrant is Warrant.GUESSED and _order_after_count(file, rows, orca):

@@ -7,10 +7,12 @@ from array import array
 import numpy as np
 
 from ..._base.limits import check_memory
+from ..lengths import LENGTHS
 from ..text import TextFile, chosen
 from . import header
 from .cell import Cell, faulty, from_parameters, from_vectors
 from .header import Layout
+from .notes import with_units
 from .reading import Reading, Request, Warrant
 
 CHARGE_NAMES = ("charge", "charges", "initial_charges")
@@ -96,7 +98,11 @@ def _layout(file: TextFile, comment: str, row: str, request: Request) -> Layout:
         layout = _extended_layout(file, properties, request.charge_column)
     else:
         layout = _plain_layout(file, comment, len(row.split()), request.charge_column)
-    return header.with_units(file, layout, [] if properties else [comment], request)
+    if properties:  # any other key may speak of anything
+        unit = (_setting(comment, "(?:length_|pos_)?units?") or "").lower()
+        # Atomic units may be those of the energy alone, so they only earn a warning.
+        comment = f"units: {unit}" if unit in LENGTHS else f"some units: {unit}"
+    return with_units(file, layout, [comment], request)
 
 
 def read_xyz(file: TextFile, request: Request) -> Reading:

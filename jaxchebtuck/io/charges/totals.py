@@ -1,0 +1,37 @@
+"""Rows of a table that sum up the others, and so are no atoms."""
+
+import re
+
+import numpy as np
+
+from .judge import is_whole
+
+# The first word of a row. In capitals, NET is a residue.
+_LABEL = re.compile(
+    r"""(?:[\s,;|"']|[-+]?[\d.]++(?:[eE][-+]?\d++)?)*+"""
+    r"(?:(?i:(?:grand |sub)?totals?|sum|summe|gesamt|average|avg|mean|centroid)|[Nn]et|Σ)\b"
+)
+#: Half a unit of the second decimal, to which a spreadsheet may round a sum.
+_ROUNDING = 0.0051
+
+
+def is_labelled_total(line: str) -> bool:
+    """Tell whether a row calls itself a total or a mean."""
+    return bool(_LABEL.match(line))
+
+
+def _is_sum(row: np.ndarray, others: np.ndarray) -> bool:
+    """Tell whether a row is the sum of the others, and not by the symmetry of a lattice."""
+    if not row[:3].all() or is_whole(4 * others[:, :3]) or not others.any(1).all():
+        return False
+    slack = min(_ROUNDING, 2e-3 * np.abs(row[:3]).max())
+    return bool(np.allclose(others.sum(0), row, rtol=1e-9, atol=slack))
+
+
+def unlabelled_total(rows: np.ndarray) -> str | None:
+    """Return "last" or "first" if that row is the sum of the others."""
+    if len(rows) < 4:
+        return None
+    if _is_sum(rows[-1], rows[:-1]):
+        return "last"
+    return "first" if _is_sum(rows[0], rows[1:]) else None
