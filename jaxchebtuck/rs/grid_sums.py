@@ -84,7 +84,10 @@ def shift_and_window(reference: _CPLike, vertices: ArrayLike, charges: ArrayLike
     for factor, count, shifts in zip(source.factors, halves.astype(int), corners.T, strict=True):
         rows = np.arange(count)[:, None] + count - shifts.astype(int)
         factors.append(factor[rows].reshape(count, terms))
-    weights = namespace(strengths, source).outer(strengths, source.weights).ravel()
+    dtype = np.result_type(strengths.dtype, source.weights.dtype)
+    if (xp := namespace(strengths, source)) is not np:
+        dtype = checks.float_dtype(strengths, source.weights)
+    weights = xp.outer(strengths.astype(dtype), source.weights.astype(dtype)).ravel()
     return CP(weights, tuple(factors))
 
 

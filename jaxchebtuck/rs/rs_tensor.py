@@ -130,10 +130,8 @@ def _local_rows(tensor: RSTensor, axis: int, index: Array) -> jax.Array:
     factor = tensor.reference.factors[axis]
     local = index[..., None] - tensor.vertices[:, axis].reshape((1,) * index.ndim + (-1,))
     local = local + len(factor) // 2
-    return (
-        factor[jnp.clip(local, 0, len(factor) - 1)]
-        * ((local >= 0) & (local < len(factor)))[..., None]
-    )
+    near = (local >= 0) & (local < len(factor))
+    return jnp.where(near[..., None], factor[jnp.clip(local, 0, len(factor) - 1)], 0)
 
 
 @jax.jit

@@ -48,6 +48,7 @@ def test_the_split_adds_up_and_its_long_range_is_smooth():
     assert relative(f.on_grid(*axes), long.to_dense()) < 1e-6
 
 
+@jax.numpy_dtype_promotion("strict")
 def test_the_rs_format_is_the_sum_of_shifted_kernels(dtype, rng):
     (x, q), n, tol = cluster(20), 32, 1e-7 if dtype == np.float64 else 1e-5
     tensor = rs.from_charges(x, q, n)
@@ -61,6 +62,16 @@ def test_the_rs_format_is_the_sum_of_shifted_kernels(dtype, rng):
     assert np.isnan(jax.jit(tensor.entries)(np.array([0, 0, n])))
     smooth = tensor.to_chebtuck(tol=1e-4).on_grid(*tensor.axes)
     assert relative(smooth, tensor.long_range.to_dense()) < 1e-3
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32, np.int32])
+@jax.numpy_dtype_promotion("strict")
+def test_shifted_copies_are_linear_in_traced_charges_of_any_dtype(kind):
+    reference, vertices = rs.kernel_tensor(8), [[0, 1, 2], [4, 4, 0]]
+    full = reference.to_dense()
+    truth = 2 * full[4:, 3:7, 2:6] - full[:4, :4, 4:]
+    dense = jax.jit(lambda q: rs.shift_and_window(reference, vertices, q).to_dense())
+    assert relative(dense(np.array([2, -1], kind)), truth) < 1e-6
 
 
 @pytest.mark.parametrize(
