@@ -1,9 +1,10 @@
 """ASE's ``Atoms`` as a source of charges. ASE itself is not imported."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+import numpy.typing as npt
 
 from ..._base import checks
 from .cell import Cell, from_vectors
@@ -18,8 +19,8 @@ class AtomsLike(Protocol):
     @property
     def arrays(self) -> Mapping[str, np.ndarray]: ...
     @property
-    def calc(self) -> Any: ...
-    def get_cell(self) -> Any: ...
+    def calc(self) -> object: ...
+    def get_cell(self) -> npt.ArrayLike: ...
     def get_pbc(self) -> np.ndarray: ...
 
 

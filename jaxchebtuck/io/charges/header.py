@@ -58,6 +58,14 @@ class Layout(NamedTuple):
         return f"column {self.columns[3] + 1}" + (f", {self.name!r}" if self.name else "")
 
 
+class _Axis(NamedTuple):
+    """A column of coordinates: x, y or z, its place in the row, and its unit as written."""
+
+    letter: str
+    place: int
+    unit: str
+
+
 def cells(line: str, delimiter: str | None) -> list[str]:
     """Split a row, dropping a comment and empty cells at its end."""
     line = line.partition(" #")[0]
@@ -80,10 +88,11 @@ def _tidy(text: str) -> str:
     return re.sub(r"(?<! ) +(?=[(\[])", "", text.lower())
 
 
-def _axes(names: Sequence[str]) -> list[tuple[str, int, str]]:
-    """Return the axis, the place and the unit of each name of a coordinate, if all three occur."""
-    axes = [(m[1], i, m[2] or "") for i, name in enumerate(names) if (m := AXIS.fullmatch(name))]
-    return sorted(axes) if {axis for axis, _, _ in axes} == set("xyz") else []
+def _axes(names: Sequence[str]) -> list[_Axis]:
+    """Return the columns of coordinates, if all of x, y and z occur."""
+    found = enumerate(map(AXIS.fullmatch, names))
+    axes = [_Axis(match[1], place, match[2] or "") for place, match in found if match]
+    return sorted(axes) if {axis.letter for axis in axes} == set("xyz") else []
 
 
 def _splits(line: str) -> list[tuple[str | None, list[str]]]:
@@ -118,13 +127,13 @@ def _layout(names: Sequence[str], delimiter: str | None, wanted: str | None) -> 
     if len(axes) != 3 or len(charges) != 1:
         return None
     name = names[charges[0]]
-    lengths = [(spelled_length(unit) or 0.0) if unit else 1.0 for _, _, unit in axes]
+    lengths = [(spelled_length(axis.unit) or 0.0) if axis.unit else 1.0 for axis in axes]
     unit = _UNIT_OF_CHARGE.search(name)
-    if unit and unit[1] in ("nm", "pm", "bohr") and not any(own for _, _, own in axes):
+    if unit and unit[1] in ("nm", "pm", "bohr") and not any(axis.unit for axis in axes):
         lengths = [spelled_length(unit[1]) or 1.0] * 3  # "x y z q (nm)"
     scales = (*lengths, charge_factor(unit[1]) if unit else 1.0)
     warrant = Warrant.CHOSEN if wanted else Warrant.NAMED
-    columns = [index for _, index, _ in axes] + charges
+    columns = [axis.place for axis in axes] + charges
     return Layout(delimiter, columns, len(names), scales, name, warrant)
 
 

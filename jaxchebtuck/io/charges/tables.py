@@ -170,7 +170,7 @@ def _atom_lines(file: TextFile, first: str, comments: list[str]) -> Iterator[str
 
 def _rows(file: TextFile, lines: Iterator[str], layout: Layout, labelled: bool) -> np.ndarray:
     """Return x, y, z and q of each row, as the file has them."""
-    values, marks, last_label = array("d"), set[str](), None
+    values, commas, points, last_label = array("d"), False, False, None
     fewest = max(layout.columns) + 1 if layout.delimiter else layout.width
     for line in lines:
         row = cells(line, layout.delimiter)
@@ -185,10 +185,13 @@ def _rows(file: TextFile, lines: Iterator[str], layout: Layout, labelled: bool) 
         if not fewest <= len(row) <= layout.width:
             file.fail(f"the row has {len(row)} cells, where {layout.width} belong; correct it.")
         words = [row[index] for index in layout.columns]
-        marks.update(mark for mark in ",." if mark in "".join(words))
-        if len(marks) > 1:
+        text = "".join(words)
+        commas, points = commas or "," in text, points or "." in text
+        if commas and points:
             file.fail("numbers have both commas and points; use one, and no thousands separator.")
-        values.extend(map(file.number, (word.replace(",", ".") for word in words), "xyzq"))
+        if commas:
+            words = [word.replace(",", ".") for word in words]
+        values.extend(map(file.number, words, "xyzq"))
     rows = np.frombuffer(values).reshape(-1, 4)
     if last_label is not None and layout.width == 5 and (len(rows) < 2 or is_whole(rows[:, :2])):
         file.fail("the rows have one cell more than the header; name it there.", at_line=False)
