@@ -5,25 +5,32 @@ the ``axis`` across it and the ``value`` on that axis, by default the middle of 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ._base import checks
-from ._base.arrays import to_host, unfold
+from ._base.arrays import ArrayLike, norm, to_host, unfold
+from ._base.limits import check_memory
 from ._base.points import is_inside
 from .function.chebtuck import ChebTuck
 from .function.chopping import slice_norms
 from .function.table import Table
 from .particles.potential import Potential
+from .tensor import components
 from .tensor.formats import Tucker
 from .tensor.to_tolerance import orthonormal
-from .units import _factor
+from .units import _factor, _Unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["coefficients", "error_map", "field", "singular_values", "slice"]
 
+_Drawable: TypeAlias = ChebTuck | Potential | Table
 
-def _axes(ax: Any) -> Any:
+
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     try:
@@ -34,6 +41,8 @@ def _axes(ax: Any) -> Any:
 
 
 class _Plane(NamedTuple):
+    """The ``(n, n, d)`` points of a picture, and the two axes that run ``across`` it."""
+
     points: np.ndarray
     across: list[int]
     title: str
@@ -43,7 +52,7 @@ class _Plane(NamedTuple):
     def mesh(self) -> list[np.ndarray]:
         return [self.points[..., axis] for axis in self.across]
 
-    def label(self, ax: Any) -> Any:
+    def label(self, ax: "Axes") -> "Axes":
         first, second = (
             "xyz"[axis] + (f" ({self.unit})" if self.unit else "") for axis in self.across
         )
@@ -51,109 +60,140 @@ class _Plane(NamedTuple):
         return ax
 
 
-def _plane(f: Any, axis: int, value: float | None, count: int, unit: str | None) -> _Plane:
-    if not isinstance(f, ChebTuck | Potential | Table) or len(f.domain) not in (2, 3):
+def _height(f: _Drawable, axis: int, value: ArrayLike | None) -> np.ndarray:
+    """Return the ``(1,)`` place of a plane on the axis across it."""
+    span = f.domain[axis : axis + 1]
+    height = checks.host_array(np.mean(span) if value is None else value, "value").reshape(-1)
+    if len(height) != 1 or not is_inside(height, span):
+        raise ValueError(f"value is {value!r}; pass a number in {checks.format_domain(span)}.")
+    return height
+
+
+def _plane(
+    f: _Drawable, axis: int, value: ArrayLike | None, count: int, unit: str | None
+) -> _Plane:
+    if not isinstance(f, _Drawable) or len(f.domain) not in (2, 3):
         raise ValueError(f"f is {f!r}; pass a Potential, or a ChebTuck of 2 or 3 variables.")
     count, across, title = checks.integer(count, "resolution", 2), list(range(len(f.domain))), ""
+    check_memory(100 * count**2, f"A picture of {count}^2 points", "pass a lower resolution")
     unit = ("Å" if isinstance(f, Potential) else "") if unit is None else unit
     lines = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in f.domain]
     if len(across) == 3:
         axis = across.pop(checks.axis_index(axis, 3))
-        span = f.domain[axis : axis + 1]
-        lines[axis] = checks.host_array(np.mean(span) if value is None else value, "value").reshape(
-            -1
-        )
-        if len(lines[axis]) != 1 or not is_inside(lines[axis], span):
-            raise ValueError(f"value is {value!r}; pass a number in {checks.format_domain(span)}.")
+        lines[axis] = _height(f, axis, value)
         title = f"{'xyz'[axis]} = {lines[axis][0]:.4g} {unit}".strip()
     points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(count, count, -1)
     return _Plane(points, across, title, unit)
 
 
-def _scale(f: Any, units: str | None) -> tuple[float, str]:
+def _scale(f: _Drawable, units: str | None) -> _Unit:
     """Return the factor on the values, and their name on a colour bar."""
     if isinstance(f, Potential):
         factor, name = _factor(units or "e/A")
-        return factor, f"potential ({name})"
-    return 1.0, f"value ({units})" if units else "value"
+        return _Unit(factor, f"potential ({name})")
+    return _Unit(1.0, f"value ({units})" if units else "value")
 
 
-def _diverging(ax: Any, plane: _Plane, values: np.ndarray, limit: float, label: str) -> Any:
-    ax, limit = _axes(ax), limit or 1.0
+def _image(
+    ax: "Axes | None", plane: _Plane, values: np.ndarray, limit: float | None, label: str
+) -> "Axes":
+    """Draw ``(n, n, *shape)`` values: numbers by sign and size, and arrays by their 2-norm."""
+    ax, values = _axes(ax), values.reshape(*values.shape[:2], -1)
+    signed = values.shape[2] == 1
+    values = values[..., 0] if signed else norm(values, 2)
+    peak = float(np.abs(values[np.isfinite(values)]).max(initial=0))
+    limit = limit or peak or 1.0
     # Red is negative and blue positive, as molecular viewers have it.
-    image = ax.pcolormesh(
-        *plane.mesh, values, cmap="RdBu", vmin=-limit, vmax=limit, rasterized=True
-    )
-    ax.figure.colorbar(
-        image, ax=ax, label=label, extend="both" if np.abs(values).max() > limit else "neither"
-    )
+    colours, low, ends = ("RdBu", -limit, "both") if signed else ("viridis", 0, "max")
+    image = ax.pcolormesh(*plane.mesh, values, cmap=colours, vmin=low, vmax=limit, rasterized=True)
+    label = label if signed else f"norm of {label}"
+    ax.figure.colorbar(image, ax=ax, label=label, extend=ends if peak > limit else "neither")
     return plane.label(ax)
 
 
 def slice(
-    f: Any,
+    f: _Drawable,
     axis: int = 2,
-    value: float | None = None,
+    value: ArrayLike | None = None,
     *,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     units: str | None = None,
     length_unit: str | None = None,
     limit: float | None = None,
     resolution: int = 200,
-) -> Any:
+) -> "Axes":
     """Draw the values on a plane, in colours from ``-limit`` to ``limit``.
 
     A ``Potential`` is taken to be in e/Å and is converted to ``units``: ``"V"``, ``"kJ/mol"``,
     ``"kcal/mol"`` or ``"kT/e"``; its default ``limit`` clips the peaks at the charges. For a
-    ``ChebTuck``, ``units`` is only a label.
+    ``ChebTuck``, ``units`` is only a label. Values that are arrays are drawn by their 2-norm, from
+    zero; pass ``f[i]`` for one component.
     """
-    plane, (factor, label) = _plane(f, axis, value, resolution, length_unit), _scale(f, units)
-    values = factor * np.asarray(f(plane.points))
-    usual = np.percentile(np.abs(values), 99 if isinstance(f, Potential) else 100)
-    return _diverging(
-        ax, plane, values, usual if limit is None else checks.positive(limit, "limit"), label
-    )
+    plane, unit = _plane(f, axis, value, resolution, length_unit), _scale(f, units)
+    values = unit.factor * np.asarray(f(plane.points))
+    if limit is not None:
+        limit = checks.positive(limit, "limit")
+    elif isinstance(f, Potential):
+        limit = float(np.percentile(np.nan_to_num(np.abs(values)), 99))
+    return _image(ax, plane, values, limit, unit.label)
 
 
 def error_map(
-    f: Any,
-    reference: Callable[[np.ndarray], Any],
+    f: _Drawable,
+    reference: Callable[[np.ndarray], ArrayLike],
     axis: int = 2,
-    value: float | None = None,
+    value: ArrayLike | None = None,
     *,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     units: str | None = None,
     length_unit: str | None = None,
     resolution: int = 100,
-) -> Any:
-    """Draw ``f - reference`` on a plane. ``reference`` maps points ``(P, d)`` to ``(P,)``."""
-    plane, (factor, label) = _plane(f, axis, value, resolution, length_unit), _scale(f, units)
+) -> "Axes":
+    """Draw ``f - reference`` on a plane, or its 2-norm if the values are arrays.
+
+    ``reference`` maps points ``(P, d)`` to values ``(P, *shape)``.
+    """
+    plane, unit = _plane(f, axis, value, resolution, length_unit), _scale(f, units)
     points = plane.points.reshape(resolution**2, -1)
+    found = np.asarray(f(points))
     truth = checks.host_array(reference(points), "The value of reference")
-    if truth.shape != (len(points),):
+    if truth.shape != found.shape:
         raise ValueError(
-            f"reference returns shape {truth.shape} for {len(points)} points; it must take rows of "
-            "points. Wrap a function of one point in jax.vmap."
+            f"reference returns shape {truth.shape} for {len(points)} points, where f returns "
+            f"{found.shape}; it must take rows of points. Wrap a function of one point in jax.vmap."
         )
-    errors = factor * (np.asarray(f(points)) - truth).reshape(resolution, resolution)
-    return _diverging(ax, plane, errors, np.abs(errors).max(), f"error in {label}")
+    errors = unit.factor * (found - truth).reshape(resolution, resolution, -1)
+    return _image(ax, plane, errors, None, f"error in {unit.label}")
+
+
+def _vectors(f: _Drawable, points: np.ndarray) -> np.ndarray:
+    if isinstance(f, Potential):
+        return np.asarray(f.field(points), float)
+    if f.shape not in ((), (f.ndim,)):
+        raise ValueError(
+            f"f has values of shape {f.shape} in {f.ndim} variables; pass a scalar function, such "
+            f"as a component f[i], or a field of shape ({f.ndim},)."
+        )
+    return np.asarray(f(points) if f.shape else -f.gradient(points), float)
 
 
 def field(
-    f: Any,
+    f: _Drawable,
     axis: int = 2,
-    value: float | None = None,
+    value: ArrayLike | None = None,
     *,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     length_unit: str | None = None,
     resolution: int = 24,
-) -> Any:
-    """Draw minus the gradient within a plane as arrows. The strongest fifth have one length."""
+) -> "Axes":
+    """Draw as arrows the part within a plane of a vector field, or of minus a scalar's gradient.
+
+    The strongest fifth have one length.
+    """
     plane = _plane(f, axis, value, resolution, length_unit)
-    vectors = f.field(plane.points) if isinstance(f, Potential) else -f.gradient(plane.points)
-    vectors = np.asarray(vectors, float)[..., plane.across]
-    sizes = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    vectors = vectors / np.maximum(sizes, np.percentile(sizes, 80) or 1.0)
+    vectors = _vectors(f, plane.points)[..., plane.across]
+    sizes = norm(np.nan_to_num(vectors), 2)[..., None]
+    vectors = vectors / np.maximum(sizes, np.percentile(sizes, 80) or sizes.max() or 1.0)
     cell = min(np.ptp(each) for each in plane.mesh) / resolution
     ax = _axes(ax)
     ax.quiver(
@@ -168,12 +208,19 @@ def field(
 
 
 def _decay(
-    f: Any, sizes: Callable[[Tucker, int], np.ndarray], first: int, ax: Any, **labels: str
-) -> Any:
+    f: ChebTuck | Potential,
+    sizes: Callable[[Tucker, int], np.ndarray],
+    first: int,
+    ax: "Axes | None",
+    **labels: str,
+) -> "Axes":
     smooth = f.long_range if isinstance(f, Potential) else f
     if not isinstance(smooth, ChebTuck):
         raise ValueError(f"f is a {type(f).__name__}; pass a ChebTuck or a Potential.")
-    series, ax = orthonormal(to_host(smooth._tucker)), _axes(ax)
+    (core, factors), ax = orthonormal(to_host(smooth._tucker)), _axes(ax)
+    # Each component counts by its own size, as it does for a tolerance.
+    weights = components.norms(core, smooth.ndim)
+    series = Tucker(core / np.where(weights > 0, weights, 1), factors)
     for axis in range(smooth.ndim):
         values = sizes(series, axis)
         values = np.maximum(values / (values.max() or 1.0), np.finfo(smooth.dtype).eps / 10)
@@ -181,19 +228,22 @@ def _decay(
         ax.semilogy(
             first + np.arange(len(values)), values, "o+x."[axis % 4], ms=5, mfc="none", label=name
         )
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     ax.set(**labels)
     ax.legend()
     return ax
 
 
-def coefficients(f: Any, *, ax: Any = None) -> Any:
-    """Draw, per axis, the norm of the Chebyshev coefficients of each degree."""
+def coefficients(f: ChebTuck | Potential, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw, per axis, the norm of the Chebyshev coefficients of each degree.
+
+    The components of an array of values are each scaled to one size first.
+    """
     return _decay(f, slice_norms, 0, ax, xlabel="degree", ylabel="relative size of coefficients")
 
 
-def singular_values(f: Any, *, ax: Any = None) -> Any:
-    """Draw, per axis, the singular values of the coefficient tensor."""
+def singular_values(f: ChebTuck | Potential, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw, per axis, the singular values of the coefficient tensor, scaled as ``coefficients``."""
 
     def sizes(series: Tucker, axis: int) -> np.ndarray:
         return np.linalg.svd(unfold(series.core, axis), compute_uv=False)

@@ -9,6 +9,7 @@ Multiply a potential in e/Å, or an energy in e²/Å, by one of them. The values
 """
 
 import math as _math
+import typing as _typing
 
 from scipy import constants as _constants
 
@@ -31,8 +32,15 @@ def kt_per_e(temperature: float = 298.15) -> float:
     return VOLT * _constants.e / (_constants.k * _positive(temperature, "temperature"))
 
 
-def _factor(name: str) -> tuple[float, str]:
-    """Return the factor to a named unit of potential, and that unit as a label."""
+class _Unit(_typing.NamedTuple):
+    """A unit of potential: the factor from e/Å, and its name in a table or on an axis."""
+
+    factor: float
+    label: str
+
+
+def _factor(name: str) -> _Unit:
+    """Return a unit of potential by its name."""
     known = {
         "e/A": (1.0, "e/Å"),
         "V": (VOLT, "V"),
@@ -42,5 +50,5 @@ def _factor(name: str) -> tuple[float, str]:
     }
     for key, (factor, label) in known.items():
         if str(name).lower() in (key.lower(), label.lower()):
-            return factor, label
+            return _Unit(factor, label)
     raise ValueError(f"units is {name!r}; use one of {', '.join(known)}.")

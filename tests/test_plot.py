@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from references import mesh
 
 import jaxchebtuck as ct
 
@@ -52,3 +53,38 @@ def test_decay_plots_have_a_line_per_axis(f, ax):
 def test_a_plane_outside_the_box_is_refused(f):
     with pytest.raises(ValueError, match="value is 3"):
         ct.plot.slice(f, 0, 3)
+
+
+def swirl(p):
+    return np.stack([-p[..., 1], p[..., 0], 1 + 0 * p[..., 2]], -1)
+
+
+def from_formula(fn, nodes=2):
+    return ct.from_values(fn(mesh(*[ct.chebyshev_nodes(nodes)] * 3)), ((-1, 1),) * 3)
+
+
+def test_vectors_are_drawn_by_their_norm(ax):
+    f = from_formula(swirl)
+    image = ct.plot.slice(f, ax=ax, resolution=2).collections[0]
+    np.testing.assert_allclose(image.get_array(), np.sqrt(1.5))
+    assert image.get_clim() == pytest.approx((0, np.sqrt(1.5)))
+    assert image.colorbar.ax.get_ylabel() == "norm of value"
+    errors = ct.plot.error_map(f, lambda p: swirl(p) + np.array([3, 0, 4]), ax=ax).collections[1]
+    np.testing.assert_allclose(errors.get_array(), 5)
+    with pytest.raises(ValueError, match=r"f returns \(10000, 3\)"):
+        ct.plot.error_map(f, lambda p: p[:, 0], ax=ax)
+
+
+def test_the_arrows_of_a_vector_field_are_its_values(ax):
+    f = from_formula(swirl)
+    arrows = ct.plot.field(f, ax=ax).collections[0]
+    np.testing.assert_allclose(np.arctan2(-arrows.U, arrows.V), np.arctan2(arrows.Y, arrows.X))
+    with pytest.raises(ValueError, match=r"shape \(2,\) in 3 variables"):
+        ct.plot.field(f[:2], ax=ax)
+
+
+def test_a_small_component_counts_in_the_decay():
+    f = from_formula(lambda p: np.stack([1 + 0 * p[..., 0], 1e-9 * p[..., 0]], -1))
+    for draw in (ct.plot.coefficients, ct.plot.singular_values):
+        np.testing.assert_allclose(draw(f).lines[0].get_ydata(), [1, 1])
+    pyplot.close("all")

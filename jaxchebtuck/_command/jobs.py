@@ -14,6 +14,7 @@ from ..kernels.radial import Kernel
 from ..near.direct import reference
 from ..particles.fixed import potential
 from ..particles.potential import Potential
+from ..units import _Unit
 
 _QUERIES, _SAMPLES = 50_000, 500
 _Result = TypeVar("_Result")
@@ -64,7 +65,7 @@ def _relative(found: Array, truth: np.ndarray) -> float:
     return float(np.linalg.norm(np.asarray(found) - truth) / (np.linalg.norm(truth) or 1.0))
 
 
-def charges_job(system: Structure, kernel: Kernel, tol: float, units: tuple[float, str]) -> Outcome:
+def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> Outcome:
     """Build a potential, and measure it at other points than those that the build checked."""
     positions, charges = system.positions, system.charges
     phi, seconds = _timed(lambda: potential(positions, charges, kernel, tol=tol))
@@ -73,7 +74,8 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: tuple[floa
     points = np.vstack([rng.uniform(low, high, (_SAMPLES, 3)), rng.choice(positions, _SAMPLES)])
     found = np.asarray(phi(points)).reshape(2, -1)
     truth = reference(kernel, positions, charges, points)[:, 0].reshape(2, -1)
-    errors, span = list(map(_relative, found, truth)), units[0] * np.percentile(found[0], [1, 99])
+    errors = list(map(_relative, found, truth))
+    span = units.factor * np.percentile(found[0], [1, 99])
     figures |= {
         "charges": len(charges),
         "net_charge": float(charges.sum()),
@@ -83,7 +85,7 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: tuple[floa
         "stored_bytes": phi.nbytes,
         "error": errors[0],
         "error_on_charges": errors[1],
-        "units": units[1],
+        "units": units.label,
         "potential_range": span.tolist(),
     }
     lines = [
@@ -94,7 +96,7 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: tuple[floa
             "stored size",
             f"{phi.long_range.size:,} numbers; {phi.nbytes / 1e6:.3g} MB with look-up tables",
         ),
-        ("potential", f"{span[0]:.4g} to {span[1]:.4g} {units[1]} in 98% of the box"),
+        ("potential", f"{span[0]:.4g} to {span[1]:.4g} {units.label} in 98% of the box"),
         ("error", f"{errors[0]:.1e} in the box, {errors[1]:.1e} on charges, for tol {tol:g}"),
         ("", f"(relative L2, against a direct sum at {_SAMPLES} points each)"),
     ]

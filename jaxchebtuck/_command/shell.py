@@ -138,7 +138,7 @@ def _run(options: argparse.Namespace) -> None:
             if axes and not options.spacing
             else _map_axes(outcome.result.domain, options.spacing or 0.5)
         )
-        write_grid(options.map, units[0] * outcome.result.on_grid(*where), where)
+        write_grid(options.map, units.factor * outcome.result.on_grid(*where), where)
     if options.plot:
         _draw(options.plot, outcome, options.units)
     source = str(options.file or "a rock-salt slab with vacancies")
