@@ -11,6 +11,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from nesting import assert_nests
 from references import CUBE, cluster, mesh
 
 import jaxchebtuck as ct
@@ -185,6 +186,89 @@ def test_call_survives_every_transformation(name, dtype):
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert all("HIGHEST, HIGHEST" in line for line in products)
         assert "callback" not in text
+
+
+# Each nesting is a program to compile, so these cases are as small as their code paths allow.
+FEW, SQUARE = ct.chebyshev_nodes(4), CUBE[:2]
+GRID = np.linspace(-1, 1, 6)
+
+
+def polynomial(a, x, y):
+    """Return a function of rank 2 and degree 3, whose factors turn with ``a``."""
+    return (1 + a * x) ** 3 * (2 + a * y) + x * y
+
+
+def polynomial_sides(a, x):
+    return [jnp.stack([(1 + a * x) ** 3, x], 1), jnp.stack([2 + a * x, x], 1)]
+
+
+def polynomial_series(a):
+    to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(FEW, 3))
+    return ct.ChebTuck(jnp.eye(2), [to_series @ s for s in polynomial_sides(a, FEW)], SQUARE)
+
+
+def polynomial_integral(a):
+    return 8 * (1 + a * a)
+
+
+def nested_chebtuck():
+    return lambda a: polynomial_series(a)(a * POINT[:2]), lambda a: polynomial(a, *a * POINT[:2])
+
+
+def nested_table():
+    table = polynomial_series(0.7).tabulate(tol=1e-11)
+    return lambda a: table(a * POINT[:2]), lambda a: polynomial(0.7, *a * POINT[:2])
+
+
+def nested_calculus():
+    def call(a):
+        f = polynomial_series(a)
+        return (f.jacobian()[0] * f + f.antiderivative(1).diff(1)).integral()
+
+    def plain(a):
+        # The first term is half the change of f squared between the faces.
+        cubes, linear = (1 + a) ** 6 - (1 - a) ** 6, 2 + 6 * a * a
+        return cubes * (4 + a * a / 3) + 2 * a / 3 * linear + polynomial_integral(a)
+
+    return call, plain
+
+
+def nested_constructor(build):
+    """With a rank to spare, the derivative of the truncation has to fill up its basis."""
+    return lambda: (lambda a: build(a, rank=(3, 4)).integral(), polynomial_integral)
+
+
+NESTED = {
+    "ChebTuck": nested_chebtuck,
+    "Table": nested_table,
+    "calculus": nested_calculus,
+    "from_function": nested_constructor(
+        lambda a, rank: ct.from_function(lambda p: polynomial(a, *p), SQUARE, nodes=4, rank=rank)
+    ),
+    "from_values": nested_constructor(
+        lambda a, rank: ct.from_values(polynomial(a, FEW[:, None], FEW[None]), rank=rank)
+    ),
+    "from_grid": nested_constructor(
+        lambda a, rank: ct.from_grid(
+            polynomial(a, GRID[:, None], GRID[None]), [GRID] * 2, nodes=4, rank=rank
+        )
+    ),
+    "from_cp": nested_constructor(
+        lambda a, rank: ct.from_cp(
+            ct.CP(jnp.ones(2), polynomial_sides(a, GRID)), [GRID] * 2, nodes=4, rank=rank
+        )
+    ),
+    "from_tucker": nested_constructor(
+        lambda a, rank: ct.from_tucker(
+            ct.Tucker(jnp.eye(2), polynomial_sides(a, GRID)), [GRID] * 2, nodes=4, rank=rank
+        )
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_call_survives_every_pair_of_transformations(name):
+    assert_nests(*NESTED[name](), tol=1e-9)
 
 
 @pytest.mark.core

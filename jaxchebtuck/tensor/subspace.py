@@ -191,13 +191,18 @@ def _attach_jvp(
         gaps = jnp.where(clear, gaps * (values[None, :rank] + lower[:, None]), 1)
         return jnp.where(clear, 1 / gaps, 0)
 
+    def off_basis(block: Array) -> Array:
+        return block - matmul(svd.basis, matmul(svd.basis.T, block))
+
     def solve(_: object, block: Array) -> Array:
+        # Reverse mode takes this for its own transpose. Spare directions lie across the discarded
+        # vectors, so it is symmetric only if the basis is projected out on both sides.
+        block = off_basis(block)
         parts = matmul(left[:, rank:].T, block)
         # Directions that are neither kept nor among the discarded vectors have no singular value.
         others = block - matmul(left[:, rank:], parts)
-        others -= matmul(svd.basis, matmul(svd.basis.T, others))
         discarded = matmul(left[:, rank:], parts * inverse_gaps(values[rank:]))
-        return discarded + others * inverse_gaps(jnp.zeros_like(values[:1]))
+        return off_basis(discarded + others * inverse_gaps(jnp.zeros_like(values[:1])))
 
     forcing = outside(matmul(change, kept.T)) + matmul(rest, matmul(change.T, basis))
     return basis, outside(jax.lax.custom_linear_solve(operator, forcing, solve, symmetric=True))
