@@ -4,6 +4,7 @@ from . import plot, rs, tensor, units
 from ._base.checks import ConvergenceWarning
 from ._base.limits import MemoryLimitError, set_memory_limit
 from .chebyshev.nodes import cell_centers, chebyshev_nodes
+from .construct.compose import compose
 from .construct.function import from_function
 from .construct.grids.gridded import from_cp, from_grid, from_tucker
 from .construct.report import Report
@@ -42,6 +43,7 @@ __all__ = [
     "Yukawa",
     "cell_centers",
     "chebyshev_nodes",
+    "compose",
     "fit",
     "from_cp",
     "from_function",

@@ -3,130 +3,171 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 from .._base import checks
-from .._base.arrays import is_traced, to_host, under_trace
-from .._base.limits import check_memory
-from ..chebyshev.nodes import chebyshev_nodes
-from ..function.chebtuck import ChebTuck, assemble
+from .._base.arrays import Array, ArrayLike, namespace, under_trace
+from .._base.checks import Sizes
+from ..function.chebtuck import ChebTuck
 from ..tensor import truncation
-from ..tensor.decompositions import as_dense
-from ..tensor.to_tolerance import Rounded
-from . import refinement
-from .cross import Cross
+from .adaptive.build import build
+from .adaptive.target import MOST_NODES, Options
 from .report import Report, finish
-from .sampling import Sampler, grid_points
-from .target import MOST_NODES, Target
-from .values import interpolate, node_at
+from .sampling.between_nodes import misfit
+from .sampling.noise import without_noise
+from .sampling.samplers import BlackBox, Formula, Sampler
+from .values import interpolate
+
+#: Takes a ``jax.Array`` or, if batched, a ``np.ndarray``; a checker cannot tell which.
+Function: TypeAlias = Callable[[Any], ArrayLike]
 
 # Given more nodes than this, "auto" samples fibres.
 _LARGEST_GRID = 2**25
+# The points at which a report on a given grid is checked.
+_CHECKS = 64
 
 
-def _approximate(target: Target, method: str) -> tuple[Rounded, float, str]:
-    """Return a series, its largest error, and the method that made it."""
-    if method == "cross" or target.nodes is not None:
-        target.watch_corners()
-    else:
-        values = refinement.first_grid(target)
-        if method == "full" or target.ndim == 1:
-            return *refinement.refine(target, values), "full"
-        if not refinement.unresolved_axes(target, values):
-            result = refinement.compress(target, values)
-            if target.accepts(result[1]):
-                return *result, "full"
-        target.watch(grid_points([chebyshev_nodes(m) for m in values.shape]), values.ravel())
-    found = Cross(target).run(may_give_way=method == "auto" and target.nodes is None)
-    return (*found, "cross") if found else (*refinement.refine(target, values), "full")
+class Keywords(TypedDict, total=False):
+    """The keywords that all constructors from functions share, for their overloads."""
+
+    nodes: Sizes | None
+    min_nodes: Sizes | None
+    tol: float | None
+    rank: Sizes | None
+    sweeps: int
+    max_evaluations: int
+    seed: int
 
 
-def _converged(target: Target, error: float, asked: bool) -> bool:
-    """Judge the result, and warn if it misses. With no ``tol``, the samples' noise is forgiven."""
-    allowed = 30 * target.tol * target.scale
-    if error <= allowed or (not asked and error <= min(30 * target.noise, 100 * allowed)):
-        return True
-    if error <= 100 * target.noise:
-        cause = "That is the rounding noise of fn's values; pass a larger tol"
-        cause += f", or {checks.X64_ADVICE}" if target.sampler.dtype == np.float32 else ""
-    else:
-        cause = (
-            f"The build ends at max_evaluations={target.budget}, at {MOST_NODES} nodes on an axis "
-            "or at the memory limit. If fn is not smooth or is noisy, pass a larger tol or a "
-            "smaller domain; if it is smooth, raise max_evaluations"
+def checked_options(ndim: int, method: str, **given: Unpack[Keywords]) -> Options:
+    """Check the arguments of a build, before anything is sampled."""
+
+    def sizes(value: Sizes | None, name: str) -> tuple[int, ...] | None:
+        return None if value is None else checks.per_axis(value, ndim, name)
+
+    nodes, least = sizes(given["nodes"], "nodes"), sizes(given["min_nodes"], "min_nodes")
+    if least and nodes and any(map(int.__lt__, nodes, least)):
+        raise ValueError(f"nodes is {nodes}, below min_nodes={least}; leave one of them out.")
+    if least and not nodes and max(least) > MOST_NODES:
+        raise ValueError(
+            f"min_nodes is {least}, but an adaptive build takes at most {MOST_NODES} nodes on an "
+            "axis; use a smaller domain, or pass nodes."
         )
-    checks.warn(
-        f"from_function did not reach tol={target.tol:g}: after {target.sampler.evaluations} "
-        f"evaluations the error is about {error:.1e}, for values up to {target.scale:.1e}. "
-        f"{cause}.",
-        checks.ConvergenceWarning,
+    return Options(
+        method=checks.choice(method, ("auto", "full", "cross"), "method"),
+        nodes=nodes,
+        min_nodes=least,
+        tol=None if given["tol"] is None else checks.tolerance(given["tol"]),
+        rank=sizes(given["rank"], "rank"),
+        sweeps=checks.integer(given["sweeps"], "sweeps", 0),
+        max_evaluations=checks.integer(given["max_evaluations"], "max_evaluations"),
+        seed=checks.integer(given["seed"], "seed", 0),
     )
-    return False
 
 
-def _adaptive(
-    target: Target, method: str, tol: Any, rank: Any, sweeps: int
-) -> tuple[ChebTuck, Report]:
-    (series, change), error, used = _approximate(target, method)
-    dtype = target.sampler.dtype
-    wanted = truncation.request(tol, rank, sweeps, target.ndim, dtype)
-    error = max(error, 8 * target.unresolved)
-    converged = _converged(target, error, asked=tol is not None)
-    tucker = truncation.moved(series, dtype)
-    if wanted.ranks is not None and any(np.less(wanted.ranks, series.ranks)):
-        tucker, cut, reached = truncation.truncate(series, wanted, measure=True)
-        change, converged = change + float(cut), converged and reached
-        error = max(error, float(target.errors(to_host(tucker)).max()))
-    bound = error + math.sqrt(math.prod(series.shape)) * change if used == "full" else None
-    report = Report(converged, target.sampler.evaluations, error, bound)
-    return assemble(target.sampler.domain, tucker), report
+def _checked(report: Report, sampler: Sampler, function: ChebTuck, seed: int) -> Report:
+    """Raise the figures that the coefficients gave, where samples between the nodes deny them."""
+    evaluations, errors = sampler.evaluations, misfit(sampler, function, _CHECKS, seed).errors
+    xp, details = namespace(errors), {**report.details, "checks": _CHECKS}
 
+    def at_least(figure: Array | None, measured: Array) -> Array:
+        return xp.maximum(xp.asarray(figure, errors.dtype), measured)
 
-def _on_nodes(
-    sampler: Sampler, nodes: tuple[int, ...], tol: Any, rank: Any, sweeps: int, full_output: bool
-) -> tuple[ChebTuck, Report | None]:
-    needed = 4 * math.prod(nodes) * sampler.dtype.itemsize
-    check_memory(needed, f"A grid of {nodes} nodes", "pass fewer nodes, or method='cross'")
-    values = sampler.on_grid(list(map(chebyshev_nodes, nodes, sampler.domain)))
-    if not is_traced(values):
-        values = as_dense(
-            values, "The grid of fn", lambda index: node_at(sampler.domain, nodes, index)
+    if sampler.shape:
+        details["component_errors"] = at_least(
+            details["component_errors"], errors.reshape(sampler.shape)
         )
-    wanted = truncation.request(tol, rank, sweeps, len(nodes), values.dtype)
-    return interpolate(values, sampler.domain, wanted, full_output)
+    estimate = at_least(report.error_estimate, errors.max())
+    bound = at_least(report.error_bound, errors.max())
+    return Report(report.converged, evaluations, estimate, bound, details)
 
 
+def approximate(
+    sampler: Sampler, options: Options, full_output: bool
+) -> tuple[ChebTuck, Report | None]:
+    """Run Algorithm 1 on the nodes given, or an adaptive build."""
+    method, nodes, tol, rank = options.method, options.nodes, options.tol, options.rank
+    if nodes is not None and method != "cross":
+        pure = under_trace() or (tol is None and rank is not None)
+        if method == "full" or pure or math.prod(nodes) * sampler.components <= _LARGEST_GRID:
+            values = without_noise(sampler, sampler.on_nodes(nodes))
+            wanted = truncation.request(tol, rank, options.sweeps, len(nodes), values.dtype)
+            function, report = interpolate(values, sampler.domain, wanted, full_output)
+            return function, report and _checked(report, sampler, function, options.seed)
+    remedy = truncation.PASS_SIZES + (", with method='full'" if method == "cross" else "")
+    checks.require_eager(sampler.name, remedy)
+    function, report = build(sampler, options)
+    return function, report if full_output else None
+
+
+@overload
 def from_function(
-    fn: Callable[[Any], Any],
-    domain: Any = ((-1, 1),) * 3,
+    fn: Function,
+    domain: ArrayLike = ...,
+    method: str = ...,
+    batched: bool = ...,
+    *,
+    progress: bool = ...,
+    full_output: Literal[False] = ...,
+    **keywords: Unpack[Keywords],
+) -> ChebTuck: ...
+@overload
+def from_function(
+    fn: Function,
+    domain: ArrayLike = ...,
+    method: str = ...,
+    batched: bool = ...,
+    *,
+    progress: bool = ...,
+    full_output: Literal[True],
+    **keywords: Unpack[Keywords],
+) -> tuple[ChebTuck, Report]: ...
+@overload
+def from_function(
+    fn: Function,
+    domain: ArrayLike = ...,
+    method: str = ...,
+    batched: bool = ...,
+    *,
+    progress: bool = ...,
+    full_output: bool,
+    **keywords: Unpack[Keywords],
+) -> ChebTuck | tuple[ChebTuck, Report]: ...
+def from_function(
+    fn: Function,
+    domain: ArrayLike = ((-1, 1),) * 3,
     method: str = "auto",
     batched: bool = False,
     *,
-    nodes: Any = None,
+    nodes: Sizes | None = None,
+    min_nodes: Sizes | None = None,
     tol: float | None = None,
-    rank: Any = None,
+    rank: Sizes | None = None,
     sweeps: int = 0,
     max_evaluations: int = 2**25,
     seed: int = 0,
     progress: bool = False,
     full_output: bool = False,
-) -> Any:
+) -> ChebTuck | tuple[ChebTuck, Report]:
     """Build a ChebTuck from a function.
 
     With ``nodes`` and ``rank`` and no ``tol``, this is the paper's Algorithm 1, and works under
     ``jit``, ``vmap`` and ``grad`` with respect to whatever ``fn`` closes over. Otherwise it is
     eager. Without ``nodes`` it refines until the error at seeded points off the grid is within
-    about ``30 * tol * max|f|``, and gives a ``ConvergenceWarning`` if a limit comes first.
+    about ``30 * tol * max|f|``, and gives a ``ConvergenceWarning`` if a limit comes first. Each
+    component of a vector value is held to its own size.
 
     Args:
-        fn: Maps one point ``(d,)`` to a scalar, in JAX.
+        fn: Maps one point ``(d,)`` to a scalar or an array, in JAX. With one variable, a result of
+            shape ``(1,)`` counts as a scalar.
         domain: One ``(low, high)`` pair per axis.
         method: ``"full"`` samples whole grids. ``"cross"`` samples fibres, and is eager.
             ``"auto"`` takes fibres unless the grid is small or the ranks are near the nodes.
-        batched: If true, ``fn`` maps a NumPy array ``(P, d)`` to ``(P,)`` and need not be JAX code.
+        batched: If true, ``fn`` maps a NumPy array ``(P, d)`` to ``(P, *shape)`` and need not be
+            JAX code. ``(P, 1)`` counts as scalars.
         nodes: The Chebyshev nodes per axis.
+        min_nodes: The least nodes per axis of the first grid, for a function with a narrow
+            feature. The result may have fewer.
         tol: The relative Frobenius error of the coefficient tensor; by default 1e-14 in float64
             and 1e-6 in float32, or the rounding noise of ``fn`` if that is more.
         rank: The Tucker ranks; with ``tol`` or without ``nodes``, a cap on them.
@@ -142,18 +183,16 @@ def from_function(
     (2, 2, 2)
     """
     box = checks.as_domain(domain)
-    method = checks.choice(method, ("auto", "full", "cross"), "method")
-    counts = None if nodes is None else checks.per_axis(nodes, len(box), "nodes")
-    limits = checks.integer(max_evaluations, "max_evaluations"), checks.integer(seed, "seed", 0)
-    accuracy = None if tol is None else checks.tolerance(tol)
-    truncation.request(None, rank, sweeps, len(box), checks.float_dtype())  # fail before sampling
-    with contextlib.closing(Sampler(fn, box, batched, progress)) as sampler:
-        if counts is not None and method != "cross":
-            pure = under_trace() or (tol is None and rank is not None)
-            if method == "full" or pure or math.prod(counts) <= _LARGEST_GRID:
-                return finish(*_on_nodes(sampler, counts, tol, rank, sweeps, full_output))
-        remedy = truncation.PASS_SIZES + (", with method='full'" if method == "cross" else "")
-        checks.require_eager("from_function", remedy)
-        target = Target(sampler, accuracy, *limits, counts)
-        function, report = _adaptive(target, method, tol, rank, sweeps)
-    return finish(function, report if full_output else None)
+    options = checked_options(
+        len(box),
+        method,
+        nodes=nodes,
+        min_nodes=min_nodes,
+        tol=tol,
+        rank=rank,
+        sweeps=sweeps,
+        max_evaluations=max_evaluations,
+        seed=seed,
+    )
+    with contextlib.closing((BlackBox if batched else Formula)(fn, box, progress)) as sampler:
+        return finish(*approximate(sampler, options, full_output))

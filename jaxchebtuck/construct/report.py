@@ -19,7 +19,8 @@ class Report:
 
     Attributes:
         converged: Whether the tolerance was reached; true where none was asked for.
-        evaluations: How many values of the function or the grid were read.
+        evaluations: How many values of the function or the grid were read. Where a function is
+            sampled on a given grid, the report itself takes ``details["checks"]`` more.
         error_estimate: The largest error, measured or estimated.
         error_bound: The paper's bound on the largest error, or None where it proves none.
         details: The named parts of the bound, and other figures of the method.

@@ -16,7 +16,7 @@ from .._base.points import as_axes, as_points, check_grid_memory, evaluate, fram
 from .._base.pytrees import serializable
 from ..tensor import components, truncation
 from ..tensor.formats import Tucker, as_tucker
-from . import algebra, calculus, evaluation, extrema, statistics, vectors
+from . import algebra, calculus, evaluation, extrema, quotients, statistics, vectors
 from .table import Table
 from .tabulation import tabulate
 
@@ -325,10 +325,7 @@ class ChebTuck:
 
     def __truediv__(self, other: Operand) -> "ChebTuck":
         if isinstance(other, ChebTuck):
-            raise ValueError(
-                "The divisor is a ChebTuck, and a quotient is no polynomial; approximate it with "
-                "from_function(lambda p: f(p) / g(p), f.domain)."
-            )
+            return quotients.approximate(np.divide, self, other)
         constant = self._constant(other)
         if not is_traced(constant) and not np.all(np.asarray(constant)):
             raise ValueError(
@@ -336,6 +333,17 @@ class ChebTuck:
             )
         core = algebra.widened(self._tucker, constant.shape).core
         return self._like(Tucker(components.over(core, constant), self.factors))
+
+    def __rtruediv__(self, other: ArrayLike) -> "ChebTuck":
+        return quotients.approximate(np.divide, other, self)
+
+    def __pow__(self, other: Operand) -> "ChebTuck":
+        if isinstance(other, ChebTuck):
+            return quotients.approximate(np.power, self, other)
+        return quotients.power(self, other)
+
+    def __rpow__(self, other: ArrayLike) -> "ChebTuck":
+        return quotients.approximate(np.power, other, self)
 
     __radd__, __rmul__ = __add__, __mul__
 

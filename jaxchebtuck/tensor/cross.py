@@ -10,16 +10,21 @@ class CrossBasis:
         self.columns = np.zeros((rows, 0))
         self.pivots = np.zeros(0, int)
 
-    def allowance(self, level: float, noise: float, rows: np.ndarray | slice) -> np.ndarray:
-        """Return the residual that counts as none: ``level``, and noise as the basis spreads it."""
-        return level + noise * (1 + np.linalg.norm(self.columns[rows], axis=1))
+    def allowance(
+        self, level: np.ndarray, noise: np.ndarray, rows: np.ndarray | slice
+    ) -> np.ndarray:
+        """Return the residual that counts as none: ``level``, and noise as the basis spreads it.
 
-    def absorb(self, fibres: np.ndarray, level: float, noise: float) -> int:
-        """Extend the basis until it holds these columns. Return how many it gained."""
+        Both have one entry per fibre, and the result is ``(rows, fibres)``.
+        """
+        return level + np.outer(1 + np.linalg.norm(self.columns[rows], axis=1), noise)
+
+    def absorb(self, fibres: np.ndarray, level: np.ndarray, noise: np.ndarray, most: int) -> int:
+        """Extend the basis until it holds these columns, by ``most`` at most. Return the gain."""
         residual, before = fibres - self.columns @ fibres[self.pivots], len(self.pivots)
-        for _ in range(fibres.shape[1]):
+        for _ in range(most):
             sizes = np.abs(residual)
-            excess = sizes / self.allowance(level, noise, slice(None))[:, None]
+            excess = sizes / self.allowance(level, noise, slice(None))
             column = int(np.argmax(excess.max(0)))
             if not excess[:, column].max() > 1:
                 break
@@ -39,8 +44,8 @@ class CrossBasis:
 
 
 def telling_columns(residual: np.ndarray, allowed: np.ndarray) -> list[int]:
-    """Return the columns that complete pivoting picks, until each row is within ``allowed``."""
-    residual, chosen = residual / allowed[:, None], []
+    """Return the columns that complete pivoting picks, until all is within ``allowed``."""
+    residual, chosen = residual / allowed, []
     for _ in range(min(residual.shape)):
         row, column = np.unravel_index(np.argmax(np.abs(residual)), residual.shape)
         if not abs(residual[row, column]) > 1:

@@ -104,7 +104,7 @@ def test_the_place_of_a_minimum_has_a_derivative():
         (lambda f: f * 1j, "complex"),
         (lambda f: f + np.ones(3), "shape"),
         (lambda f: f / 0, "zero"),
-        (lambda f: f / f, "from_function"),
+        (lambda f: f / f.restrict(((0, 1),) * 3), "different domains"),
         (lambda f: f.diff(3), "axis is 3"),
         (lambda f: f.integral((0, 0)), "twice"),
         (lambda f: f.slice(0, 2.0), "value is 2.0"),

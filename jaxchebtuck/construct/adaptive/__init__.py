@@ -1,0 +1,1 @@
+"""Builds that choose their own samples. Eager, and on the host in float64."""

@@ -1,0 +1,182 @@
+"""What an adaptive build aims at: the size and the noise of each component, and the limits."""
+
+import enum
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.limits import memory_limit
+from ...chebyshev.nodes import chebyshev_nodes, to_coefficients, to_values, unit_nodes
+from ...tensor.truncation import default_tol
+from ..sampling.noise import STENCIL_SAMPLES, measure_noise
+from ..sampling.samplers import Sampler
+
+#: The nodes per axis at the start, and the most that refinement goes to.
+FIRST_NODES, MOST_NODES = 17, 2**14 + 1
+
+
+class Options(NamedTuple):
+    """The checked arguments of a build. ``nodes`` and ``min_nodes`` have one entry per axis."""
+
+    method: str
+    nodes: tuple[int, ...] | None
+    min_nodes: tuple[int, ...] | None
+    tol: float | None
+    rank: tuple[int, ...] | None
+    sweeps: int
+    max_evaluations: int
+    seed: int
+
+
+class Limit(enum.Enum):
+    """What can stop a build short of its tolerance."""
+
+    EVALUATIONS = enum.auto()
+    NODES = enum.auto()
+    MEMORY = enum.auto()
+
+
+def largest(values: np.ndarray) -> np.ndarray:
+    """Return each component's largest absolute value."""
+    return np.abs(values).reshape(-1, values.shape[-1]).max(0, initial=0)
+
+
+def tail_size(fibres: np.ndarray) -> np.ndarray:
+    """Return, per component, the most that the last eighth of the degrees adds to any fibre."""
+    coefficients = to_coefficients(fibres)
+    coefficients[: -max(3, len(fibres) // 8)] = 0
+    return largest(to_values(coefficients, len(fibres)))
+
+
+class Target:
+    """A function being approximated. With ``nodes``, only its values on that grid count.
+
+    Values have their components on the last axis, and sizes and errors are ``(C,)`` arrays.
+
+    Attributes:
+        unit: The powers of two that samples are divided by, so that no sum of them overflows.
+        scale: The largest value seen.
+        unresolved: The largest tail that refinement had to leave.
+        silenced: For a component that is nothing but noise, the size below which it counts as 0.
+        limits: Those that have held the build back.
+        first_points, first_values: Seeded random samples, and the sampler's landmarks.
+    """
+
+    def __init__(self, sampler: Sampler, options: Options) -> None:
+        self.sampler, self.options, self.nodes = sampler, options, options.nodes
+        self.rng, self.ndim = np.random.default_rng(options.seed), len(sampler.domain)
+        self.limits: set[Limit] = set()
+        self.first_points = self.random_points(on_grid=self.nodes is not None)
+        if self.nodes is None:
+            self.first_points = np.vstack([self.first_points, sampler.landmarks()])
+        values = sampler.at(self.first_points)
+        self.unit = np.ldexp(1.0, np.maximum(np.frexp(largest(values))[1] - 1, 0))
+        self.scale, self.unresolved, self.silenced, self._measured = np.zeros((4, len(self.unit)))
+        self._jitter = np.zeros((self.ndim, len(self.unit)))
+        if sampler.components > 1 and self.affords(4 * STENCIL_SAMPLES):
+            level, alone = measure_noise(sampler)
+            self.silenced = np.where(alone, 8 * (largest(values) / self.unit), 0)
+            self._measured = np.where(alone, self.silenced, level / self.unit)
+        self.first_values = self._received(values)
+
+    def random_points(self, on_grid: bool) -> np.ndarray:
+        """Return points at which to check results."""
+        count = min(max(16**self.ndim, 64), 4096, max(self.options.max_evaluations // 8, 8))
+        if on_grid and self.nodes is not None:
+            index = self.rng.integers(0, self.nodes, (count, self.ndim))
+            return np.stack(list(map(unit_nodes, index.T, self.nodes)), 1)
+        spread = self.rng.uniform(-1, 1, (count, self.ndim))
+        spread[::4] = np.sin(np.pi / 2 * spread[::4])  # a share lies close to the faces
+        return spread
+
+    def _received(self, values: np.ndarray) -> np.ndarray:
+        values = values / self.unit
+        if self.silenced.any():
+            values[np.abs(values) <= self.silenced] = 0
+        self.scale = np.maximum(self.scale, largest(values))
+        return values
+
+    def at(self, unit: np.ndarray) -> np.ndarray:
+        """Sample ``(P, C)`` values at ``(P, d)`` points of [-1, 1]^d."""
+        return self._received(self.sampler.at(unit))
+
+    def on_lines(self, axis: int, along: np.ndarray, through: np.ndarray) -> np.ndarray:
+        """Sample ``(n, K, C)`` values at ``n`` places on lines through ``(K, d)`` points."""
+        return self._received(self.sampler.on_lines(axis, along, through))
+
+    def on_grid(self, axes: Sequence[np.ndarray]) -> np.ndarray:
+        """Sample ``(n1, ..., nd, C)`` values on a product grid."""
+        return self._received(self.sampler.on_grid(axes))
+
+    def obstacle(self, count: float, held: float = 0, nodes: int = 0) -> Limit | None:
+        """Return what forbids ``count`` more samples, ``held`` values in memory, or ``nodes``."""
+        if nodes > MOST_NODES:
+            return Limit.NODES
+        if self.sampler.evaluations + count > self.options.max_evaluations:
+            return Limit.EVALUATIONS
+        return Limit.MEMORY if 8 * held * self.sampler.components > memory_limit() else None
+
+    def affords(self, count: float, held: float = 0) -> bool:
+        """Tell whether there is room for work that the build can do without."""
+        return self.obstacle(count, held) is None
+
+    def permits(self, count: float, held: float = 0, nodes: int = 0) -> bool:
+        """Tell whether there is room for work that is needed. If not, note the limit."""
+        if limit := self.obstacle(count, held, nodes):
+            self.limits.add(limit)
+        return limit is None
+
+    def see_slopes(self, axis: int, fibres: np.ndarray) -> None:
+        """Note how much the rounding of a coordinate moves the values on ``(n, K, C)`` fibres."""
+        if len(fibres) > 1:
+            low, high = self.sampler.domain[axis]
+            unit = chebyshev_nodes(len(fibres))
+            reach = abs(high + low) / (high - low) + np.abs(unit[1:] + unit[:-1]) / 2
+            steps = np.abs(np.diff(fibres, axis=0)).max(1)
+            moves = steps * (self.eps * reach / np.diff(unit))[:, None]
+            # A jump is steep at one place only; rounding noise is wherever the function is steep.
+            typical = np.sort(moves, 0)[-min(4, len(moves))]
+            self._jitter[axis] = np.maximum(self._jitter[axis], typical)
+
+    @property
+    def eps(self) -> float:
+        """The precision of the samples."""
+        return float(np.finfo(self.sampler.dtype).eps)
+
+    @property
+    def tol(self) -> float:
+        """The relative tolerance that can be worked to."""
+        return max(self.options.tol or default_tol(self.sampler.dtype), 2 * self.eps)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The rounding error that the samples must be expected to have. It is never zero."""
+        rounding = self.eps * self.scale + np.hypot.reduce(self._jitter, 0)
+        known = np.maximum(self._measured, self.sampler.noise / self.unit)
+        return np.maximum(np.maximum(rounding, known), np.finfo(np.float64).smallest_subnormal)
+
+    @property
+    def level(self) -> np.ndarray:
+        """The size of a residual or a tail that is left alone, noise apart."""
+        return np.maximum(0.2 * self.tol * self.scale, self.unresolved)
+
+    @property
+    def acceptable(self) -> np.ndarray:
+        """The error that calls for no more work."""
+        aim = min(10 * self.tol, max(self.tol, 0.1)) * self.scale
+        return np.maximum(np.maximum(aim, 8 * self.noise), 10 * self.unresolved)
+
+    def accepts(self, errors: np.ndarray) -> bool:
+        """Tell whether all of these errors are acceptable."""
+        return bool((errors <= self.acceptable).all())
+
+    def resolves(self, axis: int, fibres: np.ndarray) -> bool:
+        """Tell whether ``(n, K, C)`` fibres have enough nodes."""
+        self.see_slopes(axis, fibres)
+        return bool((tail_size(fibres) <= self.level + self.noise).all())
+
+    def give_up_on(self, tails: np.ndarray) -> None:
+        """Note tails that a limit keeps from being resolved."""
+        too_large = tails > self.level + self.noise
+        self.unresolved = np.where(too_large, np.maximum(self.unresolved, tails), self.unresolved)

@@ -1,0 +1,1 @@
+"""Calls to the function that is being approximated."""
