@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from .._base import checks
 from .._base.arrays import Array, SameArray, magnitude, namespace, norm
 from .formats import Tucker
 
@@ -49,6 +50,14 @@ def balanced(array: SameArray, ndim: int) -> tuple[SameArray, SameArray]:
     sizes = norms(array, ndim)
     sizes = xp.where(sizes == 0, 1, sizes)
     return over(array, sizes), times(sizes, top)
+
+
+def check_range(array: Array, ndim: int, dtype: np.dtype, name: str) -> None:
+    """Refuse host data with a component that ``dtype`` would turn into zero or infinity."""
+    checks.check_range(array, dtype, name)
+    narrowed = isinstance(array, np.ndarray) and array.dtype.itemsize > dtype.itemsize
+    if narrowed and array.ndim > ndim:
+        checks.check_range(np.asarray(peaks(array, ndim).min()), dtype, f"A component of {name}")
 
 
 def extreme_scales(array: Array, ndim: int) -> np.ndarray | None:

@@ -71,3 +71,35 @@ def test_a_fit_can_be_jitted_and_vmapped(dtype, rng):
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         ct.fit(**({"points": np.zeros((20, 3)), "values": np.ones(20), "domain": CUBE} | change))
+
+
+def in_three_units(p, xp=np):
+    x, y = p[..., 0], p[..., 1]
+    return xp.stack([1e9 * xp.exp(x + y), xp.sin(x) * y, 1e-9 * xp.cos(x - y)], -1)
+
+
+@pytest.mark.parametrize("sizes", [{"nodes": 10, "rank": 4}, {"tol": 1e-5}], ids=str)
+def test_each_component_is_fitted_to_its_own_size(sizes, rng):
+    points, fresh = inside(rng, CUBE[:2], 400), inside(rng, CUBE[:2], 400)
+    values = in_three_units(points)[:, None]
+    f, report = ct.fit(points, values, CUBE[:2], steps=0, full_output=True, **sizes)
+    errors = np.abs(f(fresh)[:, 0] - in_three_units(fresh)).max(0)
+    assert f.shape == report.details["component_errors"].shape == (1, 3)
+    assert (errors < 1e-4 * np.abs(values).max(0)).all()
+    assert (errors < 10 * report.details["component_errors"]).all()
+
+
+def test_a_vector_is_fitted_to_its_jacobian_under_jit(dtype, rng):
+    points, fresh = inside(rng, CUBE[:2], 60), inside(rng, CUBE[:2], 200)
+    slopes = np.stack([in_three_units(points + 1e-30j * e).imag * 1e30 for e in np.eye(2)], -1)
+    build = jax.jit(lambda *data: ct.fit(points, data[0], CUBE[:2], data[1], nodes=8, rank=4))
+    found, truth = build(in_three_units(points), slopes)(fresh), in_three_units(fresh)
+    assert found.dtype == dtype
+    assert max(relative(found[:, k], truth[:, k]) for k in range(3)) < 2e-4
+
+
+def test_float32_samples_give_float32_with_x64_on(rng):
+    points = inside(rng, CUBE[:1], 50).astype(np.float32)
+    f = ct.fit(points, np.exp(points[:, 0]), CUBE[:1], nodes=9, rank=1, steps=3)
+    assert f.dtype == np.float32
+    assert largest(f(points), np.exp(points[:, 0])) < 1e-5

@@ -1,0 +1,66 @@
+"""The steps of an optax optimiser that follow alternating least squares."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from ..._base.arrays import Array, to_device
+from ..._base.checks import float_dtype
+from ..._base.sharding import vary_like
+from ...function.chebtuck import ChebTuck
+from ...tensor.formats import Tucker
+from .least_squares import Samples, residual
+
+
+class Optimizer(Protocol):
+    """What an optax optimiser, such as ``optax.adam(1e-3)``, has."""
+
+    @property
+    def init(self) -> Callable[..., Any]:
+        """Map parameters to a state."""
+
+    @property
+    def update(self) -> Callable[..., Any]:
+        """Map gradients and a state to a change and the next state."""
+
+
+class _Progress(NamedTuple):
+    function: ChebTuck
+    state: Any
+    best: ChebTuck
+    least: jax.Array
+
+
+def flat_series(function: ChebTuck) -> Tucker:
+    """Return a function's series with its components on one axis."""
+    return Tucker(function.core.reshape(*function.ranks, -1), function.factors)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def descend(optimizer: Optimizer | None, steps: int, start: ChebTuck, samples: Samples) -> ChebTuck:
+    """Run the optimiser on the mean squared misfit, and return the best series that it met."""
+    import optax  # its import takes half a second, which only this call should pay
+
+    solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+    dtype = samples.data.dtype
+
+    def loss(function: ChebTuck) -> jax.Array:
+        misfit = residual(flat_series(to_device(function, dtype)), samples)
+        return jnp.mean(misfit**2).astype(function.dtype)
+
+    def step(_: Array, now: _Progress) -> _Progress:
+        value, slope = jax.value_and_grad(loss)(now.function)
+        best = jax.tree.map(partial(jnp.where, value < now.least), now.function, now.best)
+        change, state = solver.update(
+            slope, now.state, now.function, value=value, grad=slope, value_fn=loss
+        )
+        moved = optax.apply_updates(now.function, change)
+        return _Progress(moved, state, best, jnp.fmin(value, now.least))
+
+    # Older optax keeps part of its state in JAX's default dtype, so the parameters take that too.
+    start = to_device(start, float_dtype())
+    first = vary_like(_Progress(start, solver.init(start), start, loss(start)), samples)
+    return to_device(jax.lax.fori_loop(0, steps + 1, step, first).best, dtype)
