@@ -146,6 +146,12 @@ def test_a_pdb_file_is_refused(name, shift, count, tail, read):
         read(name, text)
 
 
+def test_ones_with_more_decimals_than_a_pdb_file_has_are_only_doubted(read):
+    with pytest.warns(UserWarning, match="occupancies"):
+        found = read("a.pqr", rows(PLACE + " {q:7.4f} 1.8000", atoms=chain(np.ones(9))))
+    assert np.array_equal(found, chain(np.ones(9)))
+
+
 def saved(save, *arguments):
     save(file := io.BytesIO(), *arguments)
     return file.getvalue()
@@ -190,6 +196,7 @@ def test_other_formats_are_named_with_their_library(message, reader, read):
         ("a.xyzr", rows("{x} {y} {z} 1.5"), "no charges"),
         ("a.txt", rows("{x} {y} {z} 1.5", "# x y z radius\n"), "no charges"),
         ("a.pc", rows("{q} {x} {y} {z}", "4\n"), "declares 4"),
+        ("a.pqr", "", "empty"),
         ("a.csv", rows("{x},{y},{z},{q}", "x,y,z,q (1e-19 C)\n"), "unit"),
         ("a.txt", rows("{x} {y} {z} {q}", "# x y z q\n# m m m C\n"), "unit"),
         ("a.txt", rows("{x} {y} {z} {q} 1.5", "x y z q\n"), "cells"),
@@ -259,6 +266,7 @@ LEGITIMATE = {
     "cations": gas([1.0, 2, 3, 4] * 5),
     "scaled cations": gas([0.8, 1.6, 1.6] * 5),
     "formal charges": chain([0, 0, 1, 0, -1, 0, 1, 0]),
+    "bonded ions": chain([1, -1, 1, -1, 1]),
     "one charged site": chain([0, 0, 1, 0]),
     "oxide": gas([4, -2, -2] * 7 + [4]),
     "fitted field": gas([2, -2] * 20 + [31.7, -12.25, -18.5, 9.1]),
@@ -274,6 +282,11 @@ def test_real_charges_are_not_doubted(kind, read):
     for name, (form, head) in FORMS.items():
         found = read(name, rows(form, head.format(n=len(atoms)), atoms))
         np.testing.assert_allclose(found, atoms, atol=1e-12, err_msg=name)
+
+
+def test_formal_charges_with_two_decimals_are_no_occupancies(read):
+    atoms = LEGITIMATE["bonded ions"]
+    assert np.array_equal(read("a.pqr", rows(PLACE + "{q:6.2f}  1.50", atoms=atoms)), atoms)
 
 
 @pytest.mark.parametrize("name", FORMS)

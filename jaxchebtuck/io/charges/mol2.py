@@ -29,6 +29,8 @@ def _atom(file: TextFile, line: str) -> list[float]:
     if DECIMAL.fullmatch(words[5]):
         file.fail(f"field 6 is {words[5][:40]}, where the type belongs; has a name a space in it?")
     position = list(map(file.number, words[2:5], "xyz"))
+    if len(words) == 9:
+        return [*position, file.number(words[8], "the charge (field 9)"), math.nan]
     charge, *rest = words[7 if short else 8 :]
     after = next(filter(DECIMAL.fullmatch, rest), "")
     shifted = bool(after) and charge.isalnum()

@@ -98,8 +98,12 @@ def _is_pdb(file: TextFile, atoms: np.ndarray, looks: _Looks, deposited: bool) -
     first, second = atoms[:, 3], atoms[:, 4]
     mostly_one, large = np.mean(first == 1) > 0.5, second.max() > _LARGEST_RADIUS
     occupied = looks.two_decimals and first.min() > 0
-    molecular = (mostly_one or occupied) and is_molecular(atoms[:, :3])
+    # Occupancies have two decimals. With more, and no B-factor beside them, the judge only warns.
+    suspect = occupied or (mostly_one and (looks.two_decimals or large))
+    molecular = suspect and is_molecular(atoms[:, :3])
     if first.min() < 0:  # a few deposited occupancies are
+        if is_whole(first) and not large and np.mean(first < 0) > 0.1:  # formal charges
+            return False
         return bool(molecular or (looks.columns and mostly_one and large and _named_pdb(file)))
     like_radii = 0.5 < second.min() <= second.max() < 4.5
     if molecular or (_named_pdb(file) and not like_radii and (first.any() or looks.two_decimals)):

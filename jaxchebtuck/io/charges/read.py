@@ -82,6 +82,8 @@ def _read_file(path: FileName, request: Request, format: str | None) -> Reading:
         file.check_expansion()
         reading = _in_angstrom(_READERS[kind](file, request), request.unit)
         atoms = reading.atoms
+        if not file.size:
+            file.fail("the file is empty, and holds no atoms; write or copy it again.")
         if not len(atoms):
             file.fail(
                 f"read as {kind}, it holds no atoms; check the file, or pass format=.",
