@@ -14,10 +14,9 @@ import numpy as np
 from ..._base.arrays import unfold
 from ...chebyshev.nodes import chebyshev_nodes, to_coefficients, to_values
 from ...chebyshev.series import basis as polynomials
-from ...chebyshev.series import values_at
 from ...tensor.cross import CrossBasis, telling_columns
 from ...tensor.formats import Tucker
-from ..sampling.host_series import line_coordinates
+from ..sampling.host_series import line_coordinates, series_at
 from .evidence import Evidence, Patch
 from .polishing import Approximation, polish
 from .refinement import COPIES
@@ -77,7 +76,7 @@ class Cross:
         extra, own = target.on_lines(axis, _OFF_GRID, through), target.at(through)
         while True:
             series = to_coefficients(fibres)
-            fitted = values_at(unfold(series, 0), _OFF_GRID).reshape(extra.shape)
+            fitted = series_at(unfold(series, 0), _OFF_GRID).reshape(extra.shape)
             at_own = np.einsum("nk,nkc->kc", polynomials(through[:, axis], len(series)), series)
             miss = np.maximum(largest(fitted - extra), largest(at_own - own))
             if target.resolves(axis, fibres) and target.accepts(miss):

@@ -3,19 +3,50 @@
 A core has one axis of components, last. Coordinates are on [-1, 1].
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.arrays import mode_products, row_products
+from ..._base.arrays import mode_products, pad_rows, row_products
 from ...chebyshev.series import values_at
 from ...tensor.formats import Tucker
+
+# From this many nodes on, forming every polynomial at every point is the main cost of a build.
+_LONG = 512
+
+
+def _powers(base: np.ndarray, count: int) -> np.ndarray:
+    return np.vander(base, count, increasing=True)
+
+
+def series_at(coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Evaluate ``(m, r)`` series at ``(P,)`` points, giving ``(P, r)``.
+
+    With x = cos a and z = exp(i a), T_k(x) is the real part of z^k. Writing k = j s + l for a
+    stride s near sqrt(m), a long series needs only the powers z^l and z^(j s).
+    """
+    count, width = coefficients.shape
+    if count < _LONG:
+        return values_at(coefficients, unit)
+    stride = math.isqrt(count - 1) + 1
+    table = pad_rows(coefficients, stride**2).reshape(stride, stride, width).swapaxes(0, 1)
+    table, size = table.reshape(stride, -1), max(1, 2**17 // (stride * width))
+    values = np.empty((len(unit), width))
+    for start in range(0, len(unit), size):
+        x = unit[start : start + size]
+        near = _powers(x + 1j * np.sqrt((1 - x) * (1 + x)), stride + 1)
+        far = _powers(near[:, -1], stride)
+        parts = np.stack([near.real[:, :-1], near.imag[:, :-1]]) @ table
+        turns = np.stack([far.real, -far.imag])[:, :, None]
+        values[start : start + size] = (turns @ parts.reshape(2, -1, stride, width)).sum((0, 2))
+    return values
 
 
 def columns_at(series: Tucker, coordinates: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Return the ``(n, r)`` values of each axis's functions at that axis's coordinates."""
     distinct = zip(series.factors, map(np.unique_inverse, coordinates), strict=True)
-    return [values_at(np.asarray(factor), places)[index] for factor, (places, index) in distinct]
+    return [series_at(np.asarray(factor), places)[index] for factor, (places, index) in distinct]
 
 
 def _all_but(core: np.ndarray, columns: Sequence[np.ndarray], axis: int, count: int) -> np.ndarray:
