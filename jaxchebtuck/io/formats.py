@@ -5,6 +5,7 @@ import re
 from .charges.header import NUMBER, names_axes
 from .charges.pdbqt import is_pdbqt
 from .charges.records import has_columns
+from .charges.tables import lone_count
 from .foreign import text_format
 from .text import TextFile, suffix
 
@@ -100,9 +101,9 @@ def recognise(file: TextFile) -> str:
 
 
 def _starts_with_count(lines: list[str]) -> bool:
-    """Tell whether a count comes first, and no header after it."""
-    filled = [line for line in lines[:20] if line.strip()]
-    return bool(filled) and filled[0].strip().isdecimal() and not any(map(names_axes, filled))
+    """Tell whether a count comes first, or after a title, and no header."""
+    start = lines[:20]
+    return any(map(lone_count, start)) and not any(map(names_axes, start))
 
 
 def charge_format(file: TextFile) -> str:

@@ -50,6 +50,10 @@ DIALECTS = {
     "orca.pc": rows("{q} {x} {y} {z}", "3\n"),
     "orca.txt": rows("{q} {x} {y} {z}", "3\n"),
     "orca.xyz": rows("{q} {x} {y} {z}", "3\n"),
+    "titled.pc": rows("{q} {x} {y} {z}", "My charges\n\n3\n"),
+    "titled.txt": rows("{q} {x} {y} {z}", "My charges\n3\n"),
+    "exported.pc": rows('"{q} {x} {y} {z}"', 'sep=,\n# from run 4\n"3"\n'),
+    "year.txt": rows("{x} {y} {z} {q}", "My charges\n2024\n"),
     "counted.txt": rows("{x} {y} {z} {q}", "3\n"),
     "counted.pc": rows("{x} {y} {z} {q}", "3\n"),
     "five.xyz": rows("O {x} {y} {z} {q}", "3\nwater\n"),
@@ -197,6 +201,7 @@ def test_other_formats_are_named_with_their_library(message, reader, read):
         ("a.txt", rows("{x} {y} {z} 1.5", "# x y z radius\n"), "no charges"),
         ("a.pc", rows("{q} {x} {y} {z}", "4\n"), "declares 4"),
         ("a.pqr", "", "empty"),
+        ("a.csv", rows("{x},{y},{z},{q}", "x,y,z,q\n(1),(2),3,4\n"), "under the header"),
         ("a.csv", rows("{x},{y},{z},{q}", "x,y,z,q (1e-19 C)\n"), "unit"),
         ("a.txt", rows("{x} {y} {z} {q}", "# x y z q\n# m m m C\n"), "unit"),
         ("a.txt", rows("{x} {y} {z} {q} 1.5", "x y z q\n"), "cells"),
@@ -329,6 +334,13 @@ def test_dialects_of_a_cube(read):
     assert read("a.cube", titled, ct.read_grid, unit="angstrom")[1][0][1] == 1
 
 
+@pytest.mark.parametrize(("axis", "message"), [("1e308 0 0", "overflow"), ("1 0 1e308", "skewed")])
+def test_huge_steps_of_a_grid_are_refused(axis, message, read):
+    with pytest.raises(ValueError, match=message):
+        text = CUBE.replace("2 1 0 0", f"4 {axis}") + 2 * CUBE_VALUES
+        read("a.cube", text, ct.read_grid)
+
+
 @pytest.mark.parametrize("name", ["a.pqr.gz", "a.csv.gz", "a.xyz.gz", "a.cube.gz", "b.cube.gz"])
 def test_a_gzip_of_blank_lines_is_refused_near_its_start(name, read):
     start = gzip.compress(CUBE.replace("2 1 0 0", "9999999 1 0 0").encode()) * (name[0] == "b")
@@ -347,7 +359,8 @@ def mutated(clean, rng):
     data[place] = rng.integers(256)
     changes = [[], [lines[line]] * 2, [lines[other]], [b" ".join(words)], [b" ".join(words)]]
     options = [b"\n".join(lines[:line] + new + lines[line + 1 :]) for new in changes]
-    return [*options, bytes(data), clean[:place]][rng.integers(7)]
+    long = clean[:place] + clean[place : place + rng.integers(1, 5)] * 3000 + clean[place:]
+    return [*options, bytes(data), clean[:place], long][rng.integers(8)]
 
 
 CELL = "  10.000   11.000   12.000  80.00  85.00  95.00 "
@@ -368,13 +381,13 @@ MUTATED = {
 @pytest.mark.parametrize("name", MUTATED)
 def test_a_changed_file_gives_finite_numbers_or_a_value_error(name, read, rng):
     reader = ct.read_grid if name.endswith(("cube", "dx")) else ct.read_structure
-    refused, turns = 0, 200 if name.startswith(("cell", "a.")) else 40
+    refused, turns = 0, 200 if name.startswith(("cell", "a.")) else 25
     for _ in range(turns):
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 found = read(name, mutated(MUTATED[name].encode(), rng), reader)
         except ValueError as error:
-            assert name in str(error)
+            assert name in str(error) and len(str(error)) < 1500
             refused += 1
         else:
             assert np.isfinite(found[0]).all() and np.isfinite(np.hstack(found[1])).all()
@@ -399,3 +412,8 @@ def test_real_dialects(data):
             x, q = ct.read_charges(path)
         assert len(caught) == (path.stem == "total_row")
         np.testing.assert_allclose([*x[0], *q], [*WATER[0], 0.417, 0.417], atol=5e-3)
+    values, axes = ct.read_grid(data / "dialects/molden_mo.cube")
+    with pytest.warns(UserWarning, match="unit="):
+        same_values, same_axes = ct.read_grid(data / "dialects/angstrom_title.cube")
+    assert np.array_equal(values, same_values)
+    np.testing.assert_allclose(np.hstack(same_axes), ct.units.BOHR * np.hstack(axes), atol=1e-5)

@@ -159,7 +159,7 @@ def refuse_header(file: TextFile, line: str, wanted: str | None) -> None:
     for _, names in _splits(line)[:1]:
         if _layout(names, None, wanted) is None:
             file.fail(
-                f"the header {names[:20]} must name each of x, y, z and "
+                f"the header {[name[:30] for name in names[:20]]} must name each of x, y, z and "
                 f"{wanted or 'q (or charge)'} once; rename the columns, or pass charge_column=."
             )
 

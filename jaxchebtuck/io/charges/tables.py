@@ -22,6 +22,7 @@ from .totals import is_labelled_total, unlabelled_total
 _ERROR = r"""#[A-Z¡¿#][^\sa-z,;|]*([\s,;|"]+[-+]?[\d.][^\s,;|]*){3}"""
 _COMMENT = re.compile(rf"""[\s"']*(?!{_ERROR})(#|%|!|//)+""")
 _EMPTY = re.compile(r"""[\s,;|"'=:-]*|\s*"?sep=."?\s*|```\w*\s*""")
+_LONE_COUNT = re.compile(r"""[\s"']*(\d{1,15})[\s"',;]*""")
 _MOST_NOTES, _MOST_TITLES = 200, 10_000
 
 
@@ -36,6 +37,16 @@ class _Preamble(NamedTuple):
     #: A whole number alone on the first line.
     declared: int | None
     first_row: str
+
+    def counts(self, rows: int) -> bool:
+        """Tell whether the first line, or the last of the title, gives this count of rows."""
+        return rows in (self.declared, lone_count(self.title))
+
+
+def lone_count(line: str) -> int | None:
+    """Return the whole number that is all of a line, if there is one."""
+    found = _LONE_COUNT.fullmatch(line)
+    return int(found[1]) if found else None
 
 
 def _count_numbers(line: str) -> int:
@@ -70,8 +81,8 @@ def _preamble(file: TextFile, request: Request) -> _Preamble | None:
         elif is_heading(line):  # a title may mention the columns too, so the last such line counts
             heading, title = line, ""
         elif not is_row_of_units(line):
-            if not (title or heading) and re.fullmatch(r"\s*\d{1,15}\s*", line):
-                declared = int(line)
+            if not (title or heading):
+                declared = lone_count(line)
             title, titles = line, titles + 1
             if titles > _MOST_TITLES:
                 file.fail("no row of numbers has come so far; is this a file of charges?")
@@ -120,7 +131,13 @@ def _chosen_layout(file: TextFile, start: _Preamble, request: Request) -> Layout
 def _bare_layout(file: TextFile, start: _Preamble, name: str | None) -> Layout:
     """Return the layout of rows with no header: four numbers, perhaps after a label."""
     header.refuse_header(file, start.title, name)
-    for delimiter in DELIMITERS if name is None and not start.heading else ():
+    if start.heading:
+        file.fail(
+            f"{start.title.strip()[:100]!r}, under the header, is no row of numbers; correct it, "
+            "or make it a comment with #.",
+            at_line=False,
+        )
+    for delimiter in DELIMITERS if name is None else ():
         row = cells(start.first_row, delimiter)
         numeric = [index for index, cell in enumerate(row) if NUMBER.fullmatch(cell)]
         if numeric == list(range(len(row) - 4, len(row))) and sum(map(bool, row)) <= 5:
@@ -244,7 +261,7 @@ def _read(file: TextFile, request: Request, orca: bool) -> Reading:
         file.fail(
             f"the {total} row is the sum of the others; remove that row of totals.", at_line=False
         )
-    counted = orca or start.declared == len(rows)
+    counted = orca or start.counts(len(rows))
     if counted and layout.warrant is Warrant.GUESSED and _order_after_count(file, rows, orca):
         return Reading(np.roll(rows, -1, 1) * scales, "column 1, as ORCA has it", Warrant.PLACED)
     warrant = layout.warrant if scales[3] == 1 else Warrant.CHOSEN

@@ -34,7 +34,7 @@ def _cell(comment: str) -> Cell | None:
         return None
     words = re.findall(r"\w+", (flags or "t").lower())
     if len(words) not in (1, 3) or not set(words) <= set(_TRUTHS):
-        return faulty(f"pbc is {flags!r}, and not three of T and F")
+        return faulty(f"pbc is {str(flags)[:100]!r}, and not three of T and F")
     first, second, third = (_TRUTHS[word] for word in (words * 3)[:3])
     if lattice is None:
         return faulty("pbc is set, but there is no Lattice") if first or second or third else None
@@ -62,7 +62,7 @@ def _extended_layout(file: TextFile, properties: str, name: str | None) -> Layou
     names = [key for key in ([name.lower()] if name else CHARGE_NAMES) if (key, 1) in found]
     if place is None or not names:
         file.fail(
-            f"Properties has {', '.join(parts[::3])}; it needs pos and a column of charges "
+            f"Properties has {', '.join(parts[::3])[:300]}; it needs pos and a column of charges "
             f"({name or ', '.join(CHARGE_NAMES)}). If it has another name, pass charge_column=."
         )
     if len(names) > 1:

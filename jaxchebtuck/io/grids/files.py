@@ -42,12 +42,16 @@ def read_grid(
     path = as_path(path)
     dataset = None if dataset is None else checks.integer(dataset, "dataset", 0)
     unit = as_length_unit(unit)
-    with TextFile(path) as file:
+    with TextFile(path) as file, np.errstate(over="ignore"):
         if checks.choice(format or grid_format(file), GRID_FORMATS, "format") == "cube":
-            return read_cube(file, dataset, unit)
-        chosen(file, dataset, 1, "dataset", "data sets")
-        values, axes = read_dx(file)
-    return values, tuple(axis * LENGTHS[unit or "angstrom"] for axis in axes)
+            values, axes = read_cube(file, dataset, unit)
+        else:
+            chosen(file, dataset, 1, "dataset", "data sets")
+            values, axes = read_dx(file)
+            axes = tuple(axis * LENGTHS[unit or "angstrom"] for axis in axes)
+        if not all(np.isfinite(axis).all() for axis in axes):
+            file.fail("the grid's coordinates overflow; correct the header.", at_line=False)
+    return values, axes
 
 
 def _even_axis(axis: ArrayLike, count: int, name: str) -> np.ndarray:

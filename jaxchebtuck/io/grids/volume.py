@@ -44,11 +44,7 @@ def make_axes(
             "on a grid along x, y and z.",
             at_line=False,
         )
-    with np.errstate(over="ignore"):
-        axes = tuple(o + s * np.arange(n) for o, s, n in zip(origin, along, shape, strict=True))
-    if not all(np.isfinite(axis).all() for axis in axes):
-        file.fail("the grid's coordinates overflow; correct the header.", at_line=False)
-    return axes
+    return tuple(o + s * np.arange(n) for o, s, n in zip(origin, along, shape, strict=True))
 
 
 def _by_line(file: TextFile, block: str, footer: bool) -> tuple[np.ndarray, bool]:
