@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
@@ -41,17 +42,17 @@ def derived(coefficients: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def polynomial(scheme: Scheme, coefficients: Array, x: Array) -> Array:
+def polynomial(scheme: Scheme, coefficients: Array, x: Array) -> jax.Array:
     """Evaluate by a scheme, with derivatives that are as short as it is, to run and to compile."""
-    return scheme(coefficients, x)
+    return jnp.asarray(scheme(coefficients, x))
 
 
-def _polynomial_jvp(scheme: Scheme, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _polynomial_jvp(scheme: Scheme, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (coefficients, x), (changes, moves) = primals, tangents
     parts = [] if isinstance(changes, SymbolicZero) else [scheme(changes, x)]
     if not isinstance(moves, SymbolicZero):
         parts.append(polynomial(scheme, derived(coefficients), x) * moves)
-    return polynomial(scheme, coefficients, x), sum(parts[1:], parts[0])
+    return polynomial(scheme, coefficients, x), jnp.asarray(sum(parts[1:], parts[0]))
 
 
 polynomial.defjvp(_polynomial_jvp, symbolic_zeros=True)

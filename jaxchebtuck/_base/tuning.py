@@ -19,6 +19,8 @@ class Tuning(NamedTuple):
         platform: ``"cpu"``, ``"gpu"`` or ``"tpu"``.
         elements: What one step of a loop takes at least. A CPU has no such floor: there each
             loop takes what fits the cache. An accelerator pays for every step.
+        cached: What one step of a sum over charges takes on a CPU.
+        lanes: The charges in a tile.
         unroll: Whether short loops, such as those over degrees, are written out.
         windows: Whether windows at traced offsets are cheap. A TPU makes a loop step of each,
             and gets matrix products and gathers of whole rows instead.
@@ -27,6 +29,8 @@ class Tuning(NamedTuple):
 
     platform: str
     elements: int
+    cached: int
+    lanes: int
     unroll: bool
     windows: bool
     fft: bool
@@ -38,13 +42,13 @@ class Tuning(NamedTuple):
 
     def rows(self, width: float, in_cache: int) -> int:
         """Return how many rows of ``width`` elements a step takes, given what suits a CPU."""
-        return max(in_cache, int(self.elements / max(width, 1)))
+        return max(in_cache, int(self.elements / max(width, 1)), 1)
 
 
 _PLATFORMS = {
-    "cpu": Tuning("cpu", 0, unroll=False, windows=True, fft=True),
-    "gpu": Tuning("gpu", 2**25, unroll=True, windows=True, fft=True),
-    "tpu": Tuning("tpu", 2**25, unroll=True, windows=False, fft=False),
+    "cpu": Tuning("cpu", 0, cached=30_000, lanes=8, unroll=False, windows=True, fft=True),
+    "gpu": Tuning("gpu", 2**25, cached=0, lanes=32, unroll=True, windows=True, fft=True),
+    "tpu": Tuning("tpu", 2**25, cached=0, lanes=32, unroll=True, windows=False, fft=False),
 }
 
 

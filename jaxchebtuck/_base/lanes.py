@@ -1,0 +1,43 @@
+"""Forms of small sums and of masking that XLA compiles well. They change no value."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from .tuning import Tuning
+
+
+def settled(values: jax.Array, keep: jax.Array | None = None) -> jax.Array:
+    """Return finite ``values`` where ``keep`` is set, and zero elsewhere, computed once.
+
+    XLA repeats a chain of cheap operations in each of its consumers, and drops barriers before it
+    decides that. It never repeats a division, so this masks by dividing by one or by infinity.
+    """
+    keep = values == values if keep is None else keep
+    return values / jnp.where(keep, jnp.ones((), values.dtype), jnp.inf)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def lane_dot(left: jax.Array, right: jax.Array, axis: int, tuning: Tuning) -> jax.Array:
+    """Return the sum of ``left * right`` along a short axis that both have in full.
+
+    A CPU reduces slowly, but vectorises the sum that is written out term by term.
+    """
+    if not tuning.on_host:
+        return jnp.sum(left * right, axis)
+    lane = partial(jax.lax.index_in_dim, axis=axis, keepdims=False)
+    terms = [lane(left, index) * lane(right, index) for index in range(left.shape[axis])]
+    return sum(terms[1:], terms[0])
+
+
+@partial(lane_dot.defjvp, symbolic_zeros=True)
+def _lane_dot_jvp(
+    axis: int, tuning: Tuning, primals: tuple[jax.Array, jax.Array], tangents: tuple[Any, Any]
+) -> tuple[jax.Array, jax.Array]:
+    # Derivatives of the written-out sum would take long to compile.
+    pairs = zip(tangents, reversed(primals), strict=True)
+    terms = [change * other for change, other in pairs if not isinstance(change, SymbolicZero)]
+    return lane_dot(*primals, axis, tuning), jnp.sum(sum(terms[1:], terms[0]), axis)
