@@ -15,7 +15,7 @@ from .function.table import Table
 from .io.charges.read import Structure, read_charges, read_structure
 from .io.grids.files import read_grid, write_grid
 from .io.saved import load, save
-from .kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa
+from .kernels.radial import Coulomb, InversePower, Kernel, Matern, Slater, SmearedCoulomb, Yukawa
 from .lattice.lattice import Lattice
 from .particles.fixed import potential
 from .particles.plan import Plan, plan
@@ -29,6 +29,7 @@ __all__ = [
     "ChebTuck",
     "ConvergenceWarning",
     "Coulomb",
+    "InversePower",
     "Kernel",
     "Lattice",
     "Matern",
@@ -37,6 +38,7 @@ __all__ = [
     "Potential",
     "Report",
     "Slater",
+    "SmearedCoulomb",
     "Structure",
     "Table",
     "Tucker",

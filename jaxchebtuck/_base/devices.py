@@ -1,19 +1,39 @@
-"""Work spread over a device mesh. Without a mesh each helper just calls its function."""
+"""Work spread over several devices."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, Mesh, PartitionSpec
+import numpy as np
+from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
-from .arrays import Array, pad_rows, round_up
+from .arrays import round_up
+from .sharding import in_shard_map
 
-_AXIS = "jaxchebtuck"
+
+class Devices(NamedTuple):
+    """The devices of a mesh by number. Unlike a mesh, this can be pickled and exported."""
+
+    platform: str
+    numbers: tuple[int, ...]
+
+    def mesh(self) -> Mesh | AbstractMesh:
+        """Return the mesh that the caller has set, or else a flat one of these devices."""
+        if (current := jax.sharding.get_abstract_mesh()).axis_names:
+            return current
+        known = {device.id: device for device in jax.devices(self.platform)}
+        if not set(self.numbers) <= set(known):
+            raise ValueError(
+                f"The mesh had the {self.platform} devices {self.numbers}, but there are only "
+                f"{tuple(known)}; make the plan again with a mesh of those."
+            )
+        devices = np.array([known[number] for number in self.numbers])
+        return Mesh(devices, ("jaxchebtuck",), axis_types=(AxisType.Auto,))
 
 
-def as_mesh(mesh: Any) -> Mesh | None:
-    """Return a flat mesh over the same devices, whatever its axes and their types were."""
+def as_devices(mesh: Mesh | None) -> Devices | None:
+    """Return the devices of a mesh, whatever its axes and their types are."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -21,32 +41,38 @@ def as_mesh(mesh: Any) -> Mesh | None:
             f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}; "
             'make one with jax.make_mesh((jax.device_count(),), ("devices",)).'
         )
-    return Mesh(mesh.devices.reshape(-1), (_AXIS,), axis_types=(AxisType.Auto,))
+    devices = list(mesh.devices.flat)
+    return Devices(devices[0].platform, tuple(device.id for device in devices))
 
 
-def _shard(fn: Callable[..., Any], mesh: Mesh, out: PartitionSpec) -> Callable[..., Any]:
-    specs = (PartitionSpec(), PartitionSpec(_AXIS))
-    return jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)
-
-
-def map_shards(fn: Callable[[Any, Any], Array], mesh: Mesh | None, data: Any, rows: Any) -> Array:
+def map_shards(
+    fn: Callable[[Any, Any], jax.Array], devices: Devices | None, data: Any, rows: Any
+) -> jax.Array:
     """Return ``fn(data, rows)``, each device taking a share of the rows."""
     count = len(jax.tree.leaves(rows)[0])
-    if mesh is None or count == 0:
+    if devices is None or count == 0 or in_shard_map():
         return fn(data, rows)
-    extra = round_up(count, mesh.size) - count
+    mesh = devices.mesh()
+    shared, extra = PartitionSpec(mesh.axis_names), round_up(count, mesh.size) - count
     rows = jax.tree.map(lambda leaf: jnp.concatenate([leaf] + [leaf[-1:]] * extra), rows)
-    return _shard(fn, mesh, PartitionSpec(_AXIS))(data, rows)[:count]
+    specs = (PartitionSpec(), shared)
+    mapped = jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=shared, check_vma=False)
+    return mapped(data, rows)[:count]
 
 
-def sum_shards(fn: Callable[[Any, Any], Array], mesh: Mesh | None, data: Any, rows: Any) -> Array:
-    """Sum ``fn(data, share of rows)`` over the devices. Rows of zeros must add nothing."""
-    count = len(jax.tree.leaves(rows)[0])
-    if mesh is None or count == 0:
-        return fn(data, rows)
-    rows = jax.tree.map(lambda leaf: pad_rows(leaf, round_up(count, mesh.size)), rows)
+def sum_over_devices(fn: Callable[..., Any], devices: Devices, *arguments: Any) -> Any:
+    """Return the sum of ``fn(device, count, *arguments)`` over the devices, numbered from zero.
 
-    def summed(data: Any, rows: Any) -> Array:
-        return jax.lax.psum(fn(data, rows), _AXIS)
+    Inside the caller's own ``shard_map``, each device already has its own work, and does it all.
+    """
+    if in_shard_map():
+        return fn(jnp.int32(0), 1, *arguments)
+    mesh = devices.mesh()
 
-    return _shard(summed, mesh, PartitionSpec())(data, rows)
+    def summed(number: jax.Array, arguments: Any) -> Any:
+        return jax.lax.psum(fn(number[0], mesh.size, *arguments), mesh.axis_names)
+
+    whole = PartitionSpec()
+    specs = (PartitionSpec(mesh.axis_names), whole)
+    mapped = jax.shard_map(summed, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
+    return mapped(jnp.arange(mesh.size, dtype=jnp.int32), arguments)

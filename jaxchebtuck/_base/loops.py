@@ -96,33 +96,6 @@ def _jvp_of_moving(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def repeat(step: Callable[..., Any], capacity: int, data: Any, total: Any, count: Array) -> Any:
-    """Run ``total = step(data, total, i)`` for ``i`` below a traced ``count <= capacity``.
-
-    Spare capacity costs nothing here. A loop of unknown length has no transpose, so derivatives
-    scan the whole capacity and skip the idle steps.
-    """
-    count = jnp.minimum(count, capacity).astype(jnp.int32)
-    return jax.lax.fori_loop(jnp.int32(0), count, lambda i, total: step(data, total, i), total)
-
-
-def _repeat_jvp(step: Callable[..., Any], capacity: int, primals: Any, tangents: Any) -> Any:
-    def scanned(arguments: Any) -> Any:
-        data, total, count = arguments
-
-        @partial(jax.checkpoint, prevent_cse=False)
-        def guarded(total: Any, i: Array) -> Any:
-            return jax.lax.cond(i < count, lambda: step(data, total, i), lambda: total), None
-
-        return jax.lax.scan(guarded, total, jnp.arange(capacity, dtype=jnp.int32))[0]
-
-    return _jvp_of_moving(scanned, primals, tangents)
-
-
-repeat.defjvp(_repeat_jvp, symbolic_zeros=True)
-
-
 @dataclasses.dataclass(frozen=True)
 class Pointwise(Generic[Data]):
     """A function of ``(data, points)`` that treats each point on its own, in blocks of ``size``.

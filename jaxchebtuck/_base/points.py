@@ -7,11 +7,10 @@ from functools import lru_cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from .arrays import Array, ArrayLike, is_traced, namespace, round_up, to_device, under_trace
 from .checks import Domain, real_array
-from .devices import map_shards
+from .devices import Devices, map_shards
 from .limits import check_memory
 from .loops import Data, Pointwise, pointwise
 from .parts import Parts, in_parts, is_single
@@ -111,7 +110,7 @@ def evaluate(
     fill: ArrayLike,
     *,
     gradient: bool = False,
-    mesh: Mesh | None = None,
+    mesh: Devices | None = None,
 ) -> jax.Array:
     """Return ``fn`` or its gradient at points from ``as_points``, and ``fill`` outside the box."""
     fill = real_array(fill, "fill")
@@ -132,7 +131,7 @@ def evaluate(
     return jax.device_put(kept, values.sharding if values.committed else None)
 
 
-def _is_spread(points: Array, data: object, mesh: Mesh | None) -> bool:
+def _is_spread(points: Array, data: object, mesh: Devices | None) -> bool:
     """Tell whether several devices take part."""
     leaves = jax.tree.leaves((points, data))
     shardings = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)]
@@ -164,7 +163,7 @@ def _repeat_last(points: jax.Array, count: int) -> jax.Array:
 def _evaluate(
     fn: Pointwise[Data],
     gradient: bool,
-    mesh: Mesh | None,
+    mesh: Devices | None,
     data: Data,
     limits: jax.Array,
     fill: jax.Array,
@@ -177,7 +176,7 @@ def _evaluate(
 def _filled(
     fn: Pointwise[Data],
     gradient: bool,
-    mesh: Mesh | None,
+    mesh: Devices | None,
     data: Data,
     limits: jax.Array,
     fill: jax.Array,

@@ -1,154 +1,170 @@
-"""The wide Gaussians as a linear map from the charges' moments to the core of their potential.
+"""The long range as a linear map from the charges' moments to the table of their potential.
 
-In the spline basis u, a Gaussian is g(x - y) = u(x)' G u(y) with a small matrix G per axis, so
+    table = W' diag(multiplier) W moments,
 
-    core = sum over k of w_k  M x1 G_k x2 G_k x3 G_k.
-
-Wider Gaussians have lower rank. They are grouped into levels, each in a smaller basis within the
-one before, so that the whole sum costs about as much as its first three terms.
+where W takes each axis to its waves, and the multiplier is the long range's Fourier transform.
+Free space, wires, slabs and crystals differ only in which axes are periodic.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
-from scipy.special import erfc, roots_legendre
 
-from .._base.arrays import Array, mode_products
-from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
+from .._base.arrays import Array, SameArray, mode_product, mode_products, namespace
+from .._base.pytrees import serializable
+from .._base.tuning import Tuning
+from .._base.vectors import Flags, inverse, volume
 from ..kernels.mixture import Mixture
-from ..kernels.split import Split
-from ..tensor.subspace import left_singular
-from .bsplines import Splines
+from ..kernels.sharp import WAVES, SharpSplit
+from ..kernels.zero_mode import zero_mode
+from . import waves
+from .spectrum import Spectrum, tabulate
+from .window import Splines
 
-_legendre = lru_cache(maxsize=16)(roots_legendre)
-
-
-class Level(NamedTuple):
-    """Gaussians that share one basis per axis; ``bases`` is None for the splines themselves."""
-
-    bases: tuple[Array, ...] | None
-    weights: Array
-    gaussians: tuple[Array, ...]
+_STATIC = {"static": True}
 
 
-def _spectra(rates: np.ndarray, spacing: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return, per Gaussian, frequencies up to pi per cell and their shares of its peak value."""
-    nodes, weights = _legendre(count)
-    width = 2 * rates[..., None] * spacing
-    top = np.minimum(np.pi, 6.2 * width)
-    angles = top * (nodes + 1) / 2
-    return angles, top * weights / (math.sqrt(math.pi) * width) * np.exp(-((angles / width) ** 2))
+@serializable
+class Response(NamedTuple):
+    """All that depends on the cell: the multiplier, and the constant potential of a unit charge."""
+
+    multiplier: Array
+    constant: Array
 
 
-def widest_spacing(split: Split, orders: Sequence[int]) -> np.ndarray:
-    """Return, per spline order, the spacing at which aliasing stays within the pair error."""
-    weights, rates = split.wide.select(split.wide.rates >= split.wide.rates[-1] / 3)
-    spacings = np.geomspace(0.02, 2.5, 120) / rates[-1]
-    angles, shares = _spectra(rates[None], spacings[:, None, None], 24)
-    lost = erfc(np.pi / (2 * rates * spacings[:, None])) @ weights
-    result = []
-    for order in orders:
-        aliases = sum((angles / (2 * np.pi + sign * angles)) ** order for sign in (-1, 1))
-        # What is lost above the top frequency has one sign at every charge, and so counts more.
-        errors = 3 * (np.sum(shares * aliases, 2) @ weights + 4 * lost)
-        result.append(spacings[max(np.argmax(np.append(errors > split.error, True)) - 1, 0)])
-    return np.array(result)
-
-
-def _gaussian_rows(wide: Mixture, splines: Splines) -> np.ndarray:
-    """Return the first row of each Gaussian's Toeplitz matrix G."""
-    count = max(splines.shape)
-    angles, shares = _spectra(wide.rates, splines.spacing, 64 * math.ceil((count + 48) / 64))
-    # Each of the two splines damps a frequency by sinc^order; undo both.
-    shares = shares / np.sinc(angles / (2 * np.pi)) ** (2 * splines.order)
-    return np.array(
-        [np.cos(np.outer(np.arange(count), a)) @ s for a, s in zip(angles, shares, strict=True)]
-    )
-
-
-def _span(weights: np.ndarray, gaussians: np.ndarray, error: float) -> np.ndarray:
-    """Return a basis that holds these weighted Gaussians to within ``error``."""
-    vectors, values = left_singular(np.hstack(list(weights[:, None, None] * gaussians)))
-    return vectors[:, : max(1, np.count_nonzero(values > max(error, 4e-16 * values[0])))]
-
-
-def make_levels(split: Split, splines: Splines) -> tuple[Level, ...]:
-    """Return the Gaussians' matrices on the host, narrowest first."""
-    wide = split.wide.select(slice(None, None, -1))
-    rows = _gaussian_rows(wide, splines)
-    # Axes of equal length share their work.
-    stacks = {
-        n: np.array([scipy.linalg.toeplitz(row[:n]) for row in rows]) for n in set(splines.shape)
-    }
-    weights, rates, bases, levels = wide.weights, wide.rates, None, list[Level]()
-    while True:
-        count = int(np.sum(rates > 0.6 * rates[0]))
-        size = math.prod(stacks[n].shape[1] for n in splines.shape)
-        count = len(rates) if size * len(rates) < 4e5 or len(levels) == 3 else count
-        levels.append(
-            Level(bases, weights[:count], tuple(stacks[n][:count] for n in splines.shape))
-        )
-        weights, rates = weights[count:], rates[count:]
-        if not len(rates):
-            return tuple(levels)
-        spans = {
-            n: _span(weights, stack[count:], 0.05 * split.error) for n, stack in stacks.items()
-        }
-        stacks = {n: spans[n].T @ stack[count:] @ spans[n] for n, stack in stacks.items()}
-        bases = tuple(spans[n] for n in splines.shape)
-
-
-def apply_levels(levels: Sequence[Level], moments: Array) -> Array:
-    """Return the core of the long range, in the basis of the moments."""
-    (bases, weights, gaussians), *wider = levels
-    if bases is not None:
-        moments = mode_products(moments, [basis.T for basis in bases])
-
-    def add(core: Array, term: tuple[Array, tuple[Array, ...]]) -> tuple[Array, None]:
-        weight, (first, *others) = term
-        return core + mode_products(moments, [weight * first, *others]), None
-
-    core = apply_levels(wider, moments) if wider else jax.numpy.zeros_like(moments)
-    core = jax.lax.scan(add, core, (weights, gaussians))[0]
-    return core if bases is None else mode_products(core, bases)
-
-
-def nodes_for(split: Split, length: float) -> int:
-    """Return how many Chebyshev nodes hold the wide Gaussians at any shift along an axis."""
-    weights, rates = split.wide
-    digits = np.log(np.maximum(100 * weights / split.error, 3.0))
-    reach = float(np.max(rates * length * np.sqrt(np.minimum(digits, 37))))
-    return math.ceil(reach + 2 * reach ** (1 / 3) + 0.7 * min(digits.max(), 37) + 4)
-
-
-def chebyshev_factors(split: Split, splines: Splines, lengths: Sequence[float]) -> tuple:
-    """Return each axis's splines as Chebyshev series: the factors that make the core a ChebTuck."""
-    factors = []
-    for axis, length in enumerate(lengths):
-        count = nodes_for(split, length)
-        # Sampling more finely than is kept stops the splines' kinks from folding back.
-        offsets = chebyshev_nodes(4 * count, (-length / 2, length / 2))
-        factors.append(to_coefficients(splines.matrix(offsets, axis))[:count])
-    return tuple(factors)
-
-
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LongRange:
-    """All of the long range that does not depend on the charges."""
+    """All of the long range that depends on neither the charges nor the cell."""
 
-    levels: tuple[Level, ...]
-    factors: tuple[Array, ...]
-    splines: Splines = dataclasses.field(metadata={"static": True})
+    #: Per open axis, the matrix from splines to waves, and the squares of their wave numbers.
+    bases: tuple[Array | None, ...]
+    squares: tuple[Array | None, ...]
+    #: The transform for the periodic modes other than zero, and its values in the zero mode.
+    spectrum: Spectrum | None
+    zero_mode: Array
+    #: The constant and the factor of the logarithm that a ``ZeroMode`` has.
+    constants: Array
+    splines: Splines = dataclasses.field(metadata=_STATIC)
+    pbc: Flags = dataclasses.field(metadata=_STATIC)
+
+    def response(self, edges: SameArray) -> Response:
+        """Return the response of the box with these edges, the open ones at right angles."""
+        if self.spectrum is None:
+            return Response(self.zero_mode, self.constants[0])
+        xp, dtype = namespace(edges), edges.dtype
+        reciprocal, size = 2 * np.pi * inverse(edges), volume(edges, self.pbc)
+        last = max(axis for axis in range(3) if self.pbc[axis])
+        squares: Array = np.zeros((1, 1, 1), dtype)
+        vector, weights, is_zero = [0.0] * 3, 1 / size, np.True_
+        for axis, (count, open_squares) in enumerate(
+            zip(self.splines.cells, self.squares, strict=True)
+        ):
+            shape = [-1 if other == axis else 1 for other in range(3)]
+            if open_squares is not None:
+                squares = squares + open_squares.reshape(shape)
+                continue
+            numbers = waves.modes(count, axis == last).reshape(shape)
+            vector = [vector[k] + numbers.astype(dtype) * reciprocal[k, axis] for k in range(3)]
+            weights = weights * waves.mode_weights(numbers, count, self.splines.order).astype(dtype)
+            is_zero = xp.logical_and(is_zero, numbers == 0)
+        transform = self.spectrum(xp.asarray(squares + sum(part * part for part in vector)))
+        multiplier = xp.where(is_zero, self.zero_mode, transform) * weights
+        return Response(multiplier, (self.constants[0] + self.constants[1] * xp.log(size)) / size)
+
+    def table(self, moments: jax.Array, multiplier: Array, tuning: Tuning) -> jax.Array:
+        """Return the spline coefficients of the potential, less its constant."""
+        periodic = [axis for axis in range(3) if self.pbc[axis]]
+        for axis in periodic:
+            moments = waves.fold(moments, axis, self.splines.cells[axis])
+        array = _along_open_axes(moments, self.bases)
+        # Each axis becomes two, so that the cosines and the sines of an open one share a factor.
+        shape = array.shape
+        pairs = [(1, n) if flag else (2, n // 2) for flag, n in zip(self.pbc, shape, strict=True)]
+        array = waves.convolve(
+            array.reshape([n for pair in pairs for n in pair]),
+            jax.numpy.expand_dims(multiplier, (0, 2, 4)),
+            [2 * axis + 1 for axis in periodic],
+            tuning,
+        )
+        array = _along_open_axes(
+            array.reshape(shape), [None if basis is None else basis.T for basis in self.bases]
+        )
+        for axis in periodic:
+            array = waves.unfold(array, axis, self.splines.shape[axis])
+        return array
 
 
-def long_range(split: Split, splines: Splines, lengths: Sequence[float]) -> LongRange:
-    """Set up the long range on the host."""
-    factors = chebyshev_factors(split, splines, lengths)
-    return LongRange(make_levels(split, splines), factors, splines)
+def _along_open_axes(array: jax.Array, matrices: Sequence[Array | None]) -> jax.Array:
+    given = {axis: matrix for axis, matrix in enumerate(matrices) if matrix is not None}
+    if len(given) == 3:
+        return mode_products(array, list(given.values()))
+    for axis, matrix in given.items():
+        array = mode_product(array, matrix, axis)
+    return array
+
+
+def wave_counts(
+    splines: Splines, lengths: Sequence[float], pbc: Flags, cutoff: float, accuracy: float
+) -> list[int]:
+    """Estimate the number of waves per axis, for the cost model."""
+    lowest_rate, counts = 0.3 / math.hypot(*lengths), []
+    for cells, length, periodic in zip(splines.cells, lengths, pbc, strict=True):
+        rule = waves.open_rule(length, cutoff, accuracy, lowest_rate)
+        counts.append(cells if periodic else 2 * round(float(rule.below(np.pi * cells / length))))
+    return counts
+
+
+def long_range(
+    split: SharpSplit, splines: Splines, lengths: Sequence[float], pbc: Flags, accuracy: float
+) -> LongRange:
+    """Set up the long range on the host, for periodic edges no longer than ``lengths``."""
+    cutoff, periodic = split.beyond.cutoff, sum(pbc)
+    sides = [length for length, flag in zip(lengths, pbc, strict=True) if not flag]
+    zero = zero_mode(split, periodic, math.hypot(*sides) / cutoff, accuracy)
+    if 0 < periodic < 3:
+        # The widest Gaussians of a slab or a wire tower over the potential that they add up to.
+        size = math.prod(np.array(lengths)[list(pbc)] / cutoff)
+        accuracy /= 30 * max(abs(zero.constant) / size / (abs(split.peak) or np.inf), 1)
+        accuracy = max(accuracy, 1e-18)
+        zero = zero_mode(split, periodic, math.hypot(*sides) / cutoff, accuracy)
+    lowest_rate = float(zero.wide.rates.min(initial=2.0)) / cutoff
+    lowest_mode = 2 * np.pi / max(np.array(lengths)[list(pbc)], default=np.inf)
+    if periodic:
+        lowest_rate = min(lowest_rate, lowest_mode / math.sqrt(math.log(1 / accuracy)))
+    bases: list[np.ndarray | None] = [None] * 3
+    squares: list[np.ndarray | None] = [None] * 3
+    for axis in np.flatnonzero(~np.array(pbc)).tolist():
+        spacing = lengths[axis] / splines.cells[axis]
+        rule = waves.open_rule(lengths[axis], cutoff, accuracy, lowest_rate)
+        nodes, weights = rule.nodes(np.pi / spacing)
+        bases[axis] = waves.open_basis(nodes, weights, spacing, splines.order, splines.shape[axis])
+        squares[axis] = nodes**2
+    tops = np.pi * np.array(splines.cells) / lengths
+    highest = min(2 * float(np.linalg.norm(tops)), 0.9 * WAVES[-1] / cutoff)
+
+    def table_of(wide: Mixture, lowest: float) -> Spectrum:
+        def transform(waves: np.ndarray) -> np.ndarray:
+            return cutoff**3 * split.transform(cutoff * waves, wide)
+
+        return tabulate(transform, lowest, highest, accuracy)
+
+    in_zero_mode = np.zeros((1, 1, 1))
+    if periodic < 3:
+        total = sum(np.ix_(*(np.zeros(1) if each is None else each for each in squares)))
+        in_zero_mode = table_of(zero.wide, 0.99 * math.sqrt(np.min(total)))(np.asarray(total))
+    constants = np.array([zero.constant - zero.logarithm * math.log(cutoff), zero.logarithm])
+    return LongRange(
+        tuple(bases),
+        tuple(squares),
+        table_of(split.beyond.wide, 0.99 * lowest_mode) if periodic else None,
+        in_zero_mode,
+        constants * cutoff**periodic,
+        splines,
+        pbc,
+    )

@@ -1,26 +1,30 @@
-"""Version 1 of the saved layout: objects as named arrays, and back."""
+"""The saved layout: objects as named arrays, and back. ``docs/architecture.md`` lists them."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._base import checks
 from .._base.arrays import to_device
-from ..far.bsplines import Splines
+from .._base.limits import check_memory
+from .._base.parts import Parts, in_parts
+from ..far.window import Splines
 from ..function.chebtuck import ChebTuck, assemble
-from ..kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa, as_kernel
-from ..kernels.split import ShortRange
+from ..kernels.radial import BUILT_IN, Kernel, as_kernel
+from ..kernels.short_range import ShortRange
 from ..lattice.sites import Sites
 from ..lattice.stencil import Stencil, make_stencil
-from ..near.columns import Columns
-from ..near.neighbours import Neighbours, list_charges
-from ..near.packed import two_parts
-from ..particles.charges import side_lengths
-from ..particles.potential import Potential
+from ..near.neighbours import Neighbours
+from ..particles.fixed import with_charges
+from ..particles.geometry.cell import as_pbc, checked, frozen
+from ..particles.geometry.region import Region, free_region
+from ..particles.potential import Form, Potential
+from ..particles.smooth import table_from
 from ..tensor.formats import as_tucker
 
-_KERNELS: dict[str, Any] = {kind.__name__: kind for kind in (Coulomb, Yukawa, Slater, Matern)}
 _SITE_FIELDS = ("shape", "spacing", "basis", "charges", "vacancies")
 
 
@@ -59,7 +63,8 @@ def read_function(stored: Stored) -> ChebTuck:
     """Return the ChebTuck in a file."""
     box = checks.as_domain(stored.arrays["domain"])
     factors = [stored.get(f"factor_{axis}", "f", None, None) for axis in range(len(box))]
-    tucker = as_tucker((stored.get("core", "f", *[None] * len(box)), factors), finite=False)
+    core = stored.get("core", "f", *[None] * stored.arrays["core"].ndim)
+    tucker = as_tucker((core, factors), finite=False, values=True)
     checks.check_range(tucker.core, stored.dtype, "core")
     return assemble(box, to_device(tucker, stored.dtype))
 
@@ -69,40 +74,37 @@ def _fingerprint(kernel: Kernel, cutoff: float) -> np.ndarray:
 
 
 def potential_arrays(phi: Potential) -> dict[str, Any]:
-    """Return the entries of a Potential."""
+    """Return the entries of a Potential: what defines it, and nothing that can be derived."""
     kernel: Any = phi.kernel
-    known = type(kernel) in _KERNELS.values()
-    arrays = function_arrays(phi.long_range) | {
+    known, (region, splines, single, _) = type(kernel) in BUILT_IN.values(), phi._form
+    arrays = function_arrays(phi._series) | {
         "kernel": type(kernel).__name__ if known else f"custom {type(kernel).__name__}",
         "kernel_parameters": np.array(
             dataclasses.astuple(kernel) if known else _fingerprint(kernel, phi.cutoff), float
         ),
         "cutoff": phi.cutoff,
         "polynomial": phi._short.polynomial,
-        "single_positions": phi._single,
+        "single_positions": single,
     }
-    near, splines = phi._sources, phi._splines
+    near = phi._sources
     if isinstance(near, Stencil):
         return arrays | {f"lattice_{name}": getattr(near.sites, name) for name in _SITE_FIELDS}
     assert isinstance(near, Neighbours) and splines is not None
+    if region.cell is not None:
+        arrays |= {"cell": region.cell, "pbc": region.pbc, "cell_domain": region.domain}
+        arrays |= {"cell_edges": region.edges, "cell_centre": region.centre}
     return arrays | {
-        "positions": near.positions,
+        "positions": np.hstack(jax.tree.leaves(near.positions)),
         "charges": near.charges,
-        "table": phi._table,
-        "table_order": splines.order,
-        "table_spacing": splines.spacing,
-        "list_order": near.order,
-        "list_starts": near.starts,
-        "list_longest": near.longest,
-        "column_width": near.columns.width,
-        "column_layers": near.columns.layers,
+        "resolution": splines.cells,
+        "smoothness": splines.order,
     }
 
 
 def _read_kernel(stored: Stored, cutoff: float) -> Kernel:
     name, parameters = str(stored.arrays["kernel"]), stored.get("kernel_parameters", "f", None)
     if not name.startswith("custom "):
-        kernel = _KERNELS[name](*parameters)
+        kernel = BUILT_IN[name](*parameters)
         if stored.kernel not in (None, kernel):
             raise ValueError(f"it was built with {kernel}, not with kernel={stored.kernel}.")
         return kernel
@@ -113,37 +115,56 @@ def _read_kernel(stored: Stored, cutoff: float) -> Kernel:
     return stored.kernel
 
 
-def _read_neighbours(stored: Stored, lengths: tuple[float, ...], cutoff: float) -> Neighbours:
-    layers = checks.integer(stored.arrays["column_layers"], "column_layers")
-    columns = Columns(lengths, cutoff, stored.positive("column_width"), layers)
+def _read_region(stored: Stored, series: ChebTuck) -> Region:
+    if "cell" not in stored.arrays:
+        return free_region(checks.as_domain(series.domain, 3))
+    pbc = as_pbc(stored.get("pbc", "b", 3), has_cell=True)
+    cell = checked(stored.get("cell", "f", 3, 3), pbc)
+    edges = checked(stored.get("cell_edges", "f", 3, 3), (True,) * 3)
+    centre = tuple(checks.host_array(stored.get("cell_centre", "f", 3), "cell_centre").tolist())
+    domain = checks.as_domain(stored.arrays["cell_domain"], 3)
+    return Region(domain, frozen(edges), centre, frozen(cell), pbc)
+
+
+def _read_positions(stored: Stored) -> Parts:
     positions = stored.get("positions", "f", None, None)
-    charges, order = stored.get("charges", "f", len(positions)), stored.get("list_order", "i", None)
-    starts = stored.get("list_starts", "i", columns.count * layers + 1)
-    within = (order >= 0).all() and (np.diff(starts, prepend=0, append=len(order)) >= 0).all()
-    if positions.shape[1] not in (3, 6) or not within:
-        raise ValueError("the lists of neighbours do not fit the positions.")
-    longest = checks.integer(stored.arrays["list_longest"], "list_longest", 0)
-    near = list_charges(
-        two_parts(positions, stored.dtype), charges, order, starts, columns, longest
-    )
-    return to_device(near, stored.dtype)
+    if positions.shape[1] == 3:
+        return in_parts(positions, stored.dtype)
+    if positions.shape[1] != 6:
+        raise ValueError(f"positions has shape {positions.shape}, not three or six columns.")
+    parts = Parts(positions[:, :3], positions[:, 3:])
+    return parts if positions.dtype == stored.dtype else in_parts(parts.exact(), stored.dtype)
+
+
+def _read_table(stored: Stored, region: Region, series: ChebTuck) -> tuple[Splines, np.ndarray]:
+    """Return the look-up table. Version 1 holds one, on cubic cells that overhang the box."""
+    if "table" in stored.arrays:
+        table = stored.get("table", "f", None, None, None)
+        order = checks.integer(stored.arrays["table_order"], "table_order")
+        cells = checks.per_axis([n - order + 1 for n in table.shape], 3, "The table's cells")
+        spans = stored.positive("table_spacing") * np.array(cells) / region.lengths
+        return Splines(order, cells, tuple(spans.tolist())), table
+    order = checks.integer(stored.arrays["smoothness"], "smoothness")
+    splines = Splines(order, checks.per_axis(stored.get("resolution", "i", 3), 3, "resolution"))
+    if order > 32 or any(n > 2 * m for n, m in zip(splines.shape, series.nodes, strict=True)):
+        raise ValueError(f"resolution {splines.cells} does not fit the nodes {series.nodes}.")
+    needed = 24 * math.prod(splines.shape) + 64 * max(series.nodes) ** 2
+    check_memory(needed, f"A look-up table of shape {splines.shape}", "check the file")
+    return splines, table_from(splines, series)
 
 
 def read_potential(stored: Stored) -> Potential:
     """Return the Potential in a file."""
-    smooth, cutoff = read_function(stored), stored.positive("cutoff")
-    lengths = side_lengths(checks.as_domain(smooth.domain, 3))
+    series, cutoff = read_function(stored), stored.positive("cutoff")
+    if series.shape or len(series.domain) != 3:
+        raise ValueError(f"the long range is {series}, not one number in three dimensions.")
     polynomial = to_device(stored.get("polynomial", "f", None), stored.dtype)
     short = ShortRange(polynomial, _read_kernel(stored, cutoff), cutoff)
-    single = bool(stored.get("single_positions", "b"))
+    region, single = _read_region(stored, series), bool(stored.get("single_positions", "b"))
     if "lattice_shape" in stored.arrays:
         sites = Sites(*(stored.arrays[f"lattice_{name}"] for name in _SITE_FIELDS))
-        return Potential(
-            smooth, short, make_stencil(sites, cutoff, stored.dtype), None, None, single
-        )
-    table = stored.get("table", "f", None, None, None)
-    order = checks.integer(stored.arrays["table_order"], "table_order")
-    cells = checks.per_axis([count - order + 1 for count in table.shape], 3, "The table's cells")
-    splines = Splines(order, stored.positive("table_spacing"), cells)
-    near = _read_neighbours(stored, lengths, cutoff)
-    return Potential(smooth, short, near, to_device(table, stored.dtype), splines, single)
+        stencil = make_stencil(sites, cutoff, stored.dtype)
+        return Potential(series, short, stencil, None, Form(region, None, single))
+    points, (splines, table) = _read_positions(stored), _read_table(stored, region, series)
+    charges = stored.get("charges", "f", len(points.rounded))
+    return with_charges(Form(region, splines, single), series, table, short, points, charges)

@@ -18,7 +18,7 @@ from . import layout
 from .atomic import replacing
 from .text import FileFormatError, as_path
 
-_FORMAT, _VERSION = "jaxchebtuck", 1
+_FORMAT, _VERSION = "jaxchebtuck", 2
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 _BAD_CONTENT = (KeyError, ValueError, TypeError, IndexError, OverflowError, SyntaxError)
 
@@ -86,10 +86,10 @@ def load(path: Any, *, dtype: Any = None, kernel: Kernel | None = None) -> Any:
     arrays = _arrays(path)
     if str(arrays.get("format")) != _FORMAT:
         raise FileFormatError(f"{path}: this file was not written by jaxchebtuck.save.")
-    if str(arrays.get("version")) != str(_VERSION):
+    if str(arrays.get("version")) not in map(str, range(1, _VERSION + 1)):
         raise FileFormatError(
             f"{path}: the file has format version {arrays.get('version')}, and this release reads "
-            f"version {_VERSION}; if the file is newer, upgrade jaxchebtuck."
+            f"versions up to {_VERSION}; if the file is newer, upgrade jaxchebtuck."
         )
     stored = arrays.get("core", np.zeros(())).dtype
     if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):

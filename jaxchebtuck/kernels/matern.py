@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from .._base.arrays import Array
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 
 # The table covers log z^2 in pieces of unit length. Above it M underflows.
@@ -38,7 +37,7 @@ def _table(nu: float) -> np.ndarray:
     return to_coefficients(values)
 
 
-def _tabulated(nu: float, squares: Array) -> Array:
+def _tabulated(nu: float, squares: jax.Array) -> jax.Array:
     logs = jnp.log(squares)
     piece = jnp.clip(jnp.floor(jnp.nan_to_num(logs)), _LOW, _HIGH - 1)
     unit = 2 * (logs - piece) - 1
@@ -52,7 +51,7 @@ def _tabulated(nu: float, squares: Array) -> Array:
     return jnp.exp(-jnp.exp(rows[0][index] + inner * first - second + below))
 
 
-def _value(nu: float, squares: Array) -> Array:
+def _value(nu: float, squares: jax.Array) -> jax.Array:
     safe = jnp.where(squares == 0, 1, squares)
     if nu in (0.5, 1.5, 2.5):
         z = jnp.minimum(jnp.sqrt(safe), 1e4)
@@ -63,17 +62,19 @@ def _value(nu: float, squares: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _smooth(nu: float, squares: Array) -> Array:
+def _smooth(nu: float, squares: jax.Array) -> jax.Array:
     return _value(nu, squares)
 
 
 @_smooth.defjvp
-def _smooth_jvp(nu: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _smooth_jvp(
+    nu: float, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     # The slope in z^2 is the function of one order less. Unlike a square root, that is right at 0.
     slope = matern_of_square(nu - 1, primals[0]) / (4 * (1 - nu))
     return _smooth(nu, primals[0]), slope * tangents[0]
 
 
-def matern_of_square(nu: float, squares: Array) -> Array:
+def matern_of_square(nu: float, squares: jax.Array) -> jax.Array:
     """Return M from z^2."""
     return _smooth(nu, squares) if nu > 1.05 else _value(nu, squares)

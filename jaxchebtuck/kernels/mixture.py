@@ -52,11 +52,28 @@ def density(kernel: Kernel, rates: np.ndarray) -> np.ndarray:
     return values
 
 
+def terms_at(kernel: Kernel, nodes: np.ndarray, step: float) -> Mixture:
+    """Return the terms of the trapezoidal rule in log t at these of its nodes."""
+    with np.errstate(under="ignore"):
+        rates, slopes = kernel._nodes(nodes)
+    return Mixture(step * slopes * density(kernel, rates), rates)
+
+
 def trapezoid(kernel: Kernel, step: float, top: float, farthest: float) -> Mixture:
     """Return the trapezoidal rule in log t, from the rate ``top`` down to where all is flat."""
     count = math.ceil((max(math.log(top * farthest), 0) + _WIDE) / step)
-    rates = top * np.exp(-step * np.arange(count)[::-1])
-    return Mixture(step * rates * density(kernel, rates), rates)
+    weights, rates = terms_at(kernel, top * np.exp(-step * np.arange(count)[::-1]), step)
+    return Mixture(lumped(weights), rates)
+
+
+def lumped(weights: np.ndarray) -> np.ndarray:
+    """Add to the first weight the geometric series of those before it, if that converges.
+
+    All those Gaussians are flat, and under a low power of r their sum still matters.
+    """
+    if not weights[0] < weights[1]:
+        return weights
+    return np.concatenate([weights[:1] / (1 - weights[0] / weights[1]), weights[1:]])
 
 
 @lru_cache(maxsize=64)
@@ -86,7 +103,7 @@ def check_density(kernel: Kernel, nearest: float, farthest: float) -> None:
         raise ValueError(
             f"kernel {kernel!r} is {called[worst]:.12g} at r = {distances[worst]:.6g}, but its "
             f"density gives {summed[worst]:.12g}; kernel(r) must be the integral over t > 0 of "
-            "density(t) * exp(-(t * r)**2)."
+            "density(t) * exp(-(t * r)**2), and the density must be smooth, with no step or kink."
         )
 
 
@@ -110,7 +127,7 @@ def longest_step(kernel: Kernel, distances: np.ndarray, allowed: np.ndarray) -> 
     return short
 
 
-def _gauss_rule(terms: Mixture, count: int) -> Mixture:
+def gauss_rule(terms: Mixture, count: int) -> Mixture:
     """Return the Gauss rule of ``count`` points for the terms, seen as a measure in t^2."""
     total, top = terms.weights.sum(), terms.rates[-1]
     points = (terms.rates / top) ** 2
@@ -142,7 +159,7 @@ def merge_wide(mixture: Mixture, distances: np.ndarray, allowed: np.ndarray) -> 
         tail, rest = mixture.select(wide), mixture.select(~wide)
         truth = tail(distances)
         for count in range(1, min(len(best.rates) - len(rest.rates), 20)):
-            rule = _gauss_rule(tail, count)
+            rule = gauss_rule(tail, count)
             if (np.abs(rule(distances) - truth) <= allowed + 8 * _EPS * truth).all():
                 best = rule.join(rest)
                 break

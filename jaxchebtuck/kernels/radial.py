@@ -3,42 +3,56 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array
+from .._base.arrays import ArrayLike
+from .._base.polynomials import estrin, polynomial
 from .matern import matern_of_square
+
+# The series of erf(z) / z in z^2, highest power first.
+_ERF_SERIES = np.array(
+    [2 / math.sqrt(math.pi) * (-1) ** n / (math.factorial(n) * (2 * n + 1)) for n in range(16)]
+)[::-1]
 
 
 class Kernel(abc.ABC):
     """A function of distance that is a mixture of Gaussians.
 
     A subclass gives ``__call__`` and ``density``, such that kernel(r) is the integral over t > 0
-    of density(t) exp(-t^2 r^2). Instances are static under ``jit``, so they must be hashable and
-    must not change: a frozen dataclass serves.
+    of density(t) exp(-t^2 r^2), with a smooth density. Instances are static under ``jit``, so they
+    must be hashable and must not change: a frozen dataclass serves.
     """
 
     #: Whether the kernel is infinite at r = 0. If so, a charge is left out at its own position.
     singular: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, distances: Any) -> Array:
+    def __call__(self, distances: ArrayLike) -> jax.Array:
         """Return the kernel at these distances, as JAX code."""
 
     @abc.abstractmethod
     def density(self, t: np.ndarray) -> np.ndarray:
         """Return the non-negative weight of exp(-t^2 r^2) in the mixture, as NumPy code."""
 
-    def _of_square(self, squares: Array) -> Array:
+    def _nodes(self, nominal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rates for the nodes of a rule in log t, and their slopes in that variable."""
+        return nominal, nominal
+
+    def _of_square(self, squares: jax.Array) -> jax.Array:
         """Return the kernel from squared distances; at zero, with no slope."""
         return self(jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares))))
 
+    def _with_slope(self, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return that, and the factor that turns a separation into the kernel's gradient."""
+        return jax.jvp(self._of_square, (squares,), (jnp.full_like(squares, 2),))
 
-def _distances(distances: Any) -> Array:
+
+def _distances(distances: ArrayLike) -> jax.Array:
     array = checks.real_array(distances, "distances")
     array = jnp.asarray(array, checks.float_dtype(distances))
     return jnp.where(array < 0, jnp.nan, array)
@@ -50,7 +64,7 @@ class Coulomb(Kernel):
 
     singular = True
 
-    def __call__(self, distances: Any) -> Array:
+    def __call__(self, distances: ArrayLike) -> jax.Array:
         """Return 1 / r."""
         return 1 / _distances(distances)
 
@@ -58,8 +72,12 @@ class Coulomb(Kernel):
         """Return 2 / sqrt(pi)."""
         return np.full_like(t, 2 / math.sqrt(math.pi))
 
-    def _of_square(self, squares: Array) -> Array:
+    def _of_square(self, squares: jax.Array) -> jax.Array:
         return jax.lax.rsqrt(squares)
+
+    def _with_slope(self, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
+        inverse = jax.lax.rsqrt(squares)
+        return inverse, -inverse * inverse * inverse
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +91,7 @@ class Yukawa(Kernel):
         kappa = checks.positive(self.kappa, "kappa (1 / the screening length)", zero=True)
         object.__setattr__(self, "kappa", kappa)
 
-    def __call__(self, distances: Any) -> Array:
+    def __call__(self, distances: ArrayLike) -> jax.Array:
         """Return exp(-kappa r) / r."""
         r = _distances(distances)
         return jnp.exp(-self.kappa * r) / r
@@ -82,9 +100,74 @@ class Yukawa(Kernel):
         """Return 2 / sqrt(pi) exp(-kappa^2 / 4 t^2)."""
         return 2 / math.sqrt(math.pi) * np.exp(-((self.kappa / (2 * t)) ** 2))
 
-    def _of_square(self, squares: Array) -> Array:
+    def _of_square(self, squares: jax.Array) -> jax.Array:
         inverse = jax.lax.rsqrt(squares)
         return jnp.exp(-self.kappa * squares * inverse) * inverse
+
+
+@dataclasses.dataclass(frozen=True)
+class SmearedCoulomb(Kernel):
+    """The kernel erf(r / (sqrt(2) width)) / r: the potential of a Gaussian cloud.
+
+    ``width`` is the cloud's standard deviation. Two clouds of widths a and b interact as with the
+    width sqrt(a^2 + b^2). As under every kernel, sums leave out a charge's energy with itself.
+    """
+
+    width: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "width", checks.positive(self.width, "width"))
+
+    @property
+    def _rate(self) -> float:
+        return 1 / (math.sqrt(2) * self.width)
+
+    def __call__(self, distances: ArrayLike) -> jax.Array:
+        """Return erf(r / (sqrt(2) width)) / r, and its limit at zero."""
+        return self._of_square(_distances(distances) ** 2)
+
+    def density(self, t: np.ndarray) -> np.ndarray:
+        """Return 2 / sqrt(pi) up to t = 1 / (sqrt(2) width), and zero beyond."""
+        return np.where(t <= self._rate, 2 / math.sqrt(math.pi), 0.0)
+
+    def _nodes(self, nominal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # The rates approach the density's step and never pass it, so the rule sees no step.
+        squares = (nominal / self._rate) ** 2
+        shares = np.sqrt(-np.expm1(-squares))
+        return self._rate * shares, self._rate * squares * np.exp(-squares) / shares
+
+    def _of_square(self, squares: jax.Array) -> jax.Array:
+        scaled = squares * self._rate**2
+        near = scaled < 0.5  # here the quotient's derivatives would lose their digits
+        series = polynomial(estrin, _ERF_SERIES.astype(squares.dtype), jnp.where(near, scaled, 0))
+        root = jnp.sqrt(jnp.where(near, 1, scaled))
+        return self._rate * jnp.where(near, series, jax.lax.erf(root) / root)
+
+
+@dataclasses.dataclass(frozen=True)
+class InversePower(Kernel):
+    """The kernel 1 / r^p, for dispersion and repulsion, with p from 0.1 to 30."""
+
+    p: float
+    singular = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "p", checks.positive(self.p, "p"))
+        if not 0.1 <= self.p <= 30:
+            raise ValueError(f"p must lie between 0.1 and 30, but is {self.p:g}.")
+
+    def __call__(self, distances: ArrayLike) -> jax.Array:
+        """Return 1 / r^p."""
+        return _distances(distances) ** -self.p
+
+    def density(self, t: np.ndarray) -> np.ndarray:
+        """Return 2 t^(p - 1) / Gamma(p / 2)."""
+        return np.minimum(2 * t ** (self.p - 1) / math.gamma(self.p / 2), 1e250)
+
+    def _of_square(self, squares: jax.Array) -> jax.Array:
+        if self.p % 1:
+            return squares ** (-self.p / 2)
+        return jax.lax.rsqrt(squares) ** int(self.p)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +179,7 @@ class Slater(Kernel):
     def __post_init__(self) -> None:
         object.__setattr__(self, "rate", checks.positive(self.rate, "rate"))
 
-    def __call__(self, distances: Any) -> Array:
+    def __call__(self, distances: ArrayLike) -> jax.Array:
         """Return exp(-rate r)."""
         return jnp.exp(-self.rate * _distances(distances))
 
@@ -121,7 +204,7 @@ class Matern(Kernel):
         if not 0.5 <= self.nu <= 1000:
             raise ValueError(f"nu must lie between 0.5 and 1000, but is {self.nu:g}.")
 
-    def __call__(self, distances: Any) -> Array:
+    def __call__(self, distances: ArrayLike) -> jax.Array:
         """Return the covariance at these distances."""
         return self._of_square(_distances(distances) ** 2)
 
@@ -130,11 +213,17 @@ class Matern(Kernel):
         a = self.nu / (2 * (self.length * t) ** 2)
         return 2 / t * np.exp(self.nu * np.log(a) - a - math.lgamma(self.nu))
 
-    def _of_square(self, squares: Array) -> Array:
+    def _of_square(self, squares: jax.Array) -> jax.Array:
         return matern_of_square(self.nu, squares * (2 * self.nu / self.length**2))
 
 
-def as_kernel(kernel: Any) -> Kernel:
+#: The kernels of this package, by name.
+BUILT_IN: dict[str, type[Kernel]] = {
+    kind.__name__: kind for kind in (Coulomb, Yukawa, SmearedCoulomb, InversePower, Slater, Matern)
+}
+
+
+def as_kernel(kernel: object) -> Kernel:
     """Return a kernel that can be used under ``jit``."""
     if not isinstance(kernel, Kernel):
         raise ValueError(
@@ -144,15 +233,3 @@ def as_kernel(kernel: Any) -> Kernel:
     if type(kernel).__hash__ is None:
         raise ValueError(f"kernel {kernel!r} is not hashable; use dataclass(frozen=True).")
     return kernel
-
-
-def pair_values(kernel: Kernel, squares: Array, slack: Array | None = None) -> Array:
-    """Return the kernel from squared distances. Up to ``slack`` they count as zero.
-
-    There a singular kernel is left out, and a cusp has no slope.
-    """
-    on_top = squares <= (0 if slack is None else slack)
-    if not kernel.singular:
-        rounding = 0 if slack is None else jnp.where(on_top, jax.lax.stop_gradient(squares), 0)
-        return kernel._of_square(squares - rounding)
-    return jnp.where(on_top, 0, kernel._of_square(jnp.where(on_top, 1, squares)))

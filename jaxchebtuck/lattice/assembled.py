@@ -105,6 +105,6 @@ def energy(sites: Sites, kernel: Kernel) -> tuple[float, float]:
             np.arange(len(holes)), 1 + len(holes) * len(sites.basis) // 2**13
         ):
             terms.append(-missing[rows] * _perfect_jets(sites, rule, holes[rows])[:, 0])
-        terms.append(missing * reference(kernel, holes, missing)[:, 0] / 2)
+        terms.append(missing * reference(kernel, holes, missing, holes)[:, 0] / 2)
     flat = list(itertools.chain.from_iterable(each.ravel() for each in terms))
     return math.fsum(flat), 4 * _EPS * float(np.linalg.norm(flat))

@@ -1,23 +1,22 @@
 """Finite crystals: potential and energy with no list of the sites."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import magnitude, norm, to_device
+from .._base.arrays import ArrayLike, magnitude, norm, to_device
 from .._base.checks import Domain
 from .._base.limits import check_memory
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 from ..chebyshev.series import kept_length
-from ..far.long_range import nodes_for
 from ..function.chebtuck import assemble
 from ..kernels.radial import Coulomb, Kernel, as_kernel
-from ..kernels.split import Split, merged, short_range, split_kernel
+from ..kernels.split import Split, merged, nodes_for, short_range, split_kernel
 from ..particles import charges as inputs
-from ..particles.fixed import Probes, probe_points, refine_until
-from ..particles.potential import Potential
+from ..particles.geometry.region import free_region
+from ..particles.potential import Form, Potential
+from ..particles.probes import Probes, probe_points, refine_until
 from ..tensor.fixed_rank import compose
 from ..tensor.formats import Tucker, sum_terms
 from ..tensor.subspace import leading_singular
@@ -79,7 +78,7 @@ class Lattice(Sites):
     def potential(
         self,
         kernel: Kernel = Coulomb(),
-        domain: Any = None,
+        domain: ArrayLike | None = None,
         tol: float = 1e-6,
         cutoff: float | None = None,
     ) -> Potential:
@@ -107,9 +106,8 @@ class Lattice(Sites):
                 box, to_device(_long_range(self, split, box, 0.005 * tol * scale), dtype)
             )
             short = to_device(short_range(split), dtype)
-            return Potential(
-                smooth, short, make_stencil(self, split.cutoff, dtype), None, None, False
-            )
+            stencil = make_stencil(self, split.cutoff, dtype)
+            return Potential(smooth, short, stencil, None, Form(free_region(box), None, False))
 
         return refine_until(build, probes, tol, dtype)
 

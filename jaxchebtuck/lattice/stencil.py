@@ -2,22 +2,23 @@
 
 import dataclasses
 import math
-from functools import partial
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, to_device
+from .._base.arrays import Array, matmul, to_device
 from .._base.limits import check_memory
 from .._base.loops import map_blocks
-from ..kernels.split import ShortRange
-from ..near.direct import row_sums
-from ..near.neighbours import separations
-from ..near.packed import two_parts
+from .._base.parts import Parts, in_parts
+from .._base.pytrees import serializable
+from .._base.tuning import Tuning
+from ..kernels.short_range import ShortRange
 from .sites import Sites
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stencil:
@@ -29,38 +30,49 @@ class Stencil:
     places: Array
     charges: Array
     #: Per axis, the corner of each cell.
-    corners: tuple[Array, ...]
+    corners: tuple[Parts, ...]
     #: Per axis, a number for each plane that has a vacancy, else 0; and flags by those numbers.
     planes: tuple[Array, ...]
     vacant: Array
 
     def sums(
-        self, short: ShortRange, points: Array, offsets: Array, slack: Array, jet: bool
-    ) -> Array:
+        self,
+        short: ShortRange,
+        points: Parts,
+        unit: jax.Array,
+        edges: jax.Array,
+        slack: jax.Array,
+        jet: bool,
+        tuning: Tuning,
+    ) -> jax.Array:
         """Return the short range at points: ``(P, 1)``, or with its gradient ``(P, 4)``."""
-        size = max(8, 2**17 // len(self.charges))
-        return map_blocks(partial(self._block, short, jet), (points, slack), size)
+        size = tuning.rows(len(self.charges), max(8, 2**17 // len(self.charges)))
+        return map_blocks(lambda rows: self._block(short, jet, *rows), (points, slack), size)
 
-    def _block(self, short: ShortRange, jet: bool, rows: tuple[Array, Array]) -> Array:
-        (points, slack), sites = rows, self.sites
-        last = np.array([sites.shape], np.int32) - 1
-        cell = jnp.nan_to_num(points[:, :3] / sites.spacing[None].astype(points.dtype))
+    def _block(self, short: ShortRange, jet: bool, points: Parts, slack: jax.Array) -> jax.Array:
+        sites, dtype = self.sites, slack.dtype
+        last = np.array([sites.shape], dtype) - 1
+        cell = jnp.nan_to_num(points.rounded / sites.spacing[None].astype(dtype))
         cell = jnp.clip(jnp.floor(cell), 0, last).astype(jnp.int32)
-        corner = jnp.stack([own[i] for own, i in zip(self.corners, cell.T, strict=True)], 2)
-        local = separations(list(points.T), list(corner.reshape(len(points), -1).T))
+
+        def corner(*parts: jax.Array) -> jax.Array:
+            return jnp.stack([own[i] for own, i in zip(parts, cell.T, strict=True)], 1)
+
+        local = points.minus(jax.tree.map(corner, *self.corners))
         index = [cell[:, axis, None] + self.steps[None, axis] for axis in range(3)]
-        present = math.prod(
-            (i >= 0) & (i < count) for i, count in zip(index, sites.shape, strict=True)
-        )
+        within = ((i >= 0) & (i < count) for i, count in zip(index, sites.shape, strict=True))
+        present = reduce(jnp.logical_and, within)
         if len(sites.vacancies):
-            numbers = [
-                own.at[i].get(mode="clip") for own, i in zip(self.planes, index, strict=True)
-            ]
-            present = present * ~self.vacant[(*numbers, self.steps[None, 3])]
-        gaps = [local[axis][:, None] - self.places[None, axis] for axis in range(3)]
+            pairs = zip(self.planes, index, strict=True)
+            numbers = [jnp.take(own, i, mode="clip") for own, i in pairs]
+            present = present & ~self.vacant[(*numbers, self.steps[None, 3])]
+        x, y, z = (local[:, axis, None] - self.places[None, axis] for axis in range(3))
         rounding = 2 * float(jnp.finfo(self.places.dtype).eps) * math.hypot(*sites.spacing)
-        pair = partial(short, slack=(jnp.sqrt(slack) + rounding)[:, None] ** 2)
-        return row_sums(pair, gaps, jnp.where(present, self.charges[None], 0), jet)
+        values, slopes = short(
+            x * x + y * y + z * z, (jnp.sqrt(slack) + rounding)[:, None] ** 2, present
+        )
+        terms = (values, slopes * x, slopes * y, slopes * z) if jet else (values,)
+        return jnp.stack([matmul(term, self.charges) for term in terms], 1)
 
 
 def _reach(sites: Sites, cutoff: float) -> tuple[float, np.ndarray]:
@@ -88,7 +100,7 @@ def make_stencil(sites: Sites, cutoff: float, dtype: np.dtype) -> Stencil:
     steps, places = steps[gaps <= radius], places[gaps <= radius]
     corners, planes, numbers = [], [], []
     for count, spacing, column in zip(sites.shape, sites.spacing, sites.vacancies.T, strict=False):
-        corners.append(two_parts(np.arange(count)[:, None] * spacing, dtype))
+        corners.append(in_parts(np.arange(count) * spacing, dtype))
         distinct, back = np.unique_inverse(column)
         planes.append(np.zeros(count, np.int32))
         planes[-1][distinct] = 1 + np.arange(len(distinct))

@@ -1,46 +1,52 @@
-"""The box cut into upright columns, and sorting by column and height. For NumPy and JAX alike."""
+"""The box cut into columns along its third edge, and each column into layers."""
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, namespace
-
-#: The most bins along an axis, which keeps tables small and keys within 32 bits.
-MOST_BINS = 128
+from .._base.vectors import Flags, dot, length
 
 
-def sort_keys(keys: Array) -> tuple[Array, Array]:
-    """Return non-negative int32 keys in stable order, and the permutation that sorts them."""
-    xp = namespace(keys)
-    if xp is jnp and jax.dtypes.canonicalize_dtype(np.int64) != np.int64:
-        return jax.lax.sort_key_val(keys, jnp.arange(len(keys), dtype=np.int32))
-    # One packed array sorts several times faster than a pair.
-    packed = xp.sort(keys.astype(np.int64) << 32 | xp.arange(len(keys), dtype=np.int64))
-    return (packed >> 32).astype(np.int32), (packed & 0xFFFFFFFF).astype(np.int32)
+class Metric(NamedTuple):
+    """Distances for steps (u, v, w) along the edges of a box.
+
+    Across the columns, the square is (across[0] u)^2 + (across[1] (v + slant u))^2. Along them,
+    the distance is height (w + lean[0] u + lean[1] v).
+    """
+
+    across: Array
+    slant: Array
+    height: Array
+    lean: Array
+
+    def farthest(self, cutoff: float) -> Array:
+        """Return the largest u and v of a step no longer than the cutoff."""
+        xp, (first, second) = namespace(self.across), self.across
+        return cutoff * xp.stack([1 / first, xp.hypot(1 / second, self.slant / first)])
 
 
-def search(table: Array, keys: Array, side: str = "left") -> Array:
-    """Return ``searchsorted`` as int32."""
-    return namespace(table, keys).searchsorted(table, keys, side=side).astype(np.int32)
+def metric(edges: Array) -> Metric:
+    """Return the metric of a box."""
+    xp, upright = namespace(edges), edges[2]
+    lean = dot(edges[:2], upright[None]) / dot(upright, upright)
+    first, second = edges[:2] - lean[:, None] * upright[None]
+    slant = dot(first, second) / dot(second, second)
+    across = length(xp.stack([first - slant * second, second]))
+    return Metric(across, slant, length(upright), lean)
 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """Columns of one ``width`` over a centred box, each cut into ``layers`` along z."""
+    """The counts of bins along the edges, and how many columns each way the cutoff can reach."""
 
-    lengths: tuple[float, ...]
+    shape: tuple[int, ...]
+    reach: tuple[int, ...]
+    pbc: Flags
     cutoff: float
-    width: float
-    layers: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The counts of bins along x, y and z."""
-        return (*(math.ceil(side / self.width) for side in self.lengths[:2]), self.layers)
 
     @property
     def count(self) -> int:
@@ -48,54 +54,42 @@ class Columns:
         return self.shape[0] * self.shape[1]
 
     @property
-    def height(self) -> float:
-        """The height of a layer."""
-        return self.lengths[2] / self.layers
+    def layers(self) -> int:
+        """The number of layers in a column."""
+        return self.shape[2]
 
-    def steps(self) -> np.ndarray:
-        """Return the ``(K, 2)`` steps to all columns within the cutoff, in lexical order."""
-        reach = math.ceil(self.cutoff / self.width - 1e-9)
-        x, y = (np.arange(-min(reach, n - 1), min(reach, n - 1) + 1) for n in self.shape[:2])
-        return np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2).astype(np.int32)
+    def steps(self, half: bool) -> np.ndarray:
+        """Return the ordered ``(K, 2)`` steps to the columns in reach; if ``half``, from (0, 0)."""
+        x, y = (np.arange(-reach, reach + 1, dtype=np.int32) for reach in self.reach)
+        steps = np.stack(np.meshgrid(x, y, indexing="ij"), -1).reshape(-1, 2)
+        return steps[len(steps) // 2 :] if half else steps
 
-    def scaled(self, offsets: Array) -> Array:
-        """Return ``(P, 3)`` coordinates in units of bins, from the low corner, with no slope."""
-        xp = namespace(offsets)
-        offsets = xp.nan_to_num(offsets if xp is np else jax.lax.stop_gradient(offsets))
-        half = np.array([self.lengths], offsets.dtype) / 2
-        sizes = np.array([[self.width, self.width, self.height]], offsets.dtype)
-        return xp.clip(offsets + half, 0, 2 * half) / sizes
-
-    def bins(self, scaled: Array) -> tuple[Array, Array]:
-        """Return the column and the layer of each point."""
-        last = np.array([self.shape], np.int32) - 1
-        index = namespace(scaled).minimum(scaled.astype(np.int32), last)
-        return index[:, 0] * self.shape[1] + index[:, 1], index[:, 2]
-
-    def around(
-        self, column: Array, low: Array, high: Array, steps: np.ndarray
-    ) -> tuple[Array, Array]:
-        """Return, per step, the column that it leads to and how much of the cutoff is left there.
-
-        ``low`` and ``high`` bound a rectangle in scaled x and y. What is left is a squared height,
-        and negative for a column that is too far or does not exist.
-        """
-        xp, left, target = namespace(column), self.cutoff**2, 0
-        exists = True
-        for axis, own in enumerate((column // self.shape[1], column % self.shape[1])):
-            index = own[:, None] + steps[None, :, axis]
-            edge = index.astype(low.dtype)
-            gap = xp.maximum(
-                xp.maximum(edge - high[:, axis, None], low[:, axis, None] - edge - 1), 0
-            )
-            left = left - (gap * self.width) ** 2
-            exists = exists & (index >= 0) & (index < self.shape[axis])
-            target = target * self.shape[axis] + index
-        return target, xp.where(exists, left, -1)
+    def serves(self, edges: Array) -> Array:
+        """Tell whether the steps reach every neighbour in a box with these edges."""
+        xp, counts, reach = namespace(edges), np.array(self.shape[:2]), np.array(self.reach)
+        everything = ~np.array(self.pbc[:2]) & (reach >= counts - 1)
+        most = np.where(everything, np.inf, 1.0001 * reach / counts).astype(edges.dtype)
+        return xp.all(metric(edges).farthest(self.cutoff) <= most)
 
 
-def make_columns(lengths: tuple[float, ...], cutoff: float, parts: int, layers: int) -> Columns:
-    """Return columns a ``parts``-th of the cutoff wide, unless that makes too many."""
-    return Columns(
-        lengths, cutoff, max(cutoff / parts, max(lengths[:2]) / MOST_BINS * 1.001), layers
-    )
+def make_columns(
+    boxes: Sequence[np.ndarray], pbc: Flags, cutoff: float, width: float, count: int, room: float
+) -> Columns:
+    """Return columns about ``width`` wide for ``count`` points in any of these boxes.
+
+    Periodic edges may shrink by the factor ``room``. The bins are kept in proportion to the
+    points, so that empty space costs little.
+    """
+    metrics = [metric(edges) for edges in boxes]
+    sides = np.median([each.across for each in metrics], 0)
+    farthest = np.max([each.farthest(cutoff) for each in metrics], 0) * (room if any(pbc) else 1)
+    while True:
+        counts = np.maximum(np.floor(sides / width), 1).astype(int)
+        if counts.prod() <= count // 2 + 1:
+            break
+        width *= 1.1
+    reach = np.ceil(farthest * counts - 1e-6).astype(int)
+    reach = np.where(pbc[:2], reach, np.minimum(reach, counts - 1))
+    layers = math.ceil(max(float(each.height) for each in metrics) * max(8 / cutoff, 4 / width))
+    layers = min(layers, (4 * count + 256) // int(counts.prod()))
+    return Columns((*counts.tolist(), layers), tuple(reach.tolist()), pbc, cutoff)

@@ -1,6 +1,5 @@
-"""Sums over explicit pairs."""
+"""The plain sum in float64, by which results are checked."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,49 +8,22 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, einsum
+from .._base.arrays import Array, matmul
+from .._base.lanes import settled
 from .._base.loops import map_blocks
-from ..kernels.radial import Kernel, pair_values
+from ..kernels.radial import Kernel
+from ..kernels.short_range import kernel_terms
 
 
-def with_slope(pair: Callable[[Array], Array], squares: Array) -> tuple[Array, Array]:
-    """Return a function of r^2, and the factor that turns a separation into its gradient."""
-    # Without the barrier, XLA repeats the whole function for each component of the gradient.
-    return jax.lax.optimization_barrier(jax.jvp(pair, (squares,), (jnp.full_like(squares, 2),)))
+@partial(jax.jit, static_argnums=0)
+def _jets(kernel: Kernel, positions: jax.Array, charges: jax.Array, points: jax.Array) -> jax.Array:
+    def block(points: jax.Array) -> jax.Array:
+        x, y, z = (points[:, axis, None] - positions[None, :, axis] for axis in range(3))
+        values, slopes = map(settled, kernel_terms(kernel, x * x + y * y + z * z))
+        terms = (values, slopes * x, slopes * y, slopes * z)
+        return jnp.stack([matmul(term, charges) for term in terms], 1)
 
-
-def row_sums(
-    pair: Callable[[Array], Array], gaps: Sequence[Array], charges: Array, jet: bool
-) -> Array:
-    """Sum over the rows of ``(P, K)`` separations, to ``(P, 1)`` or with gradients ``(P, 4)``."""
-    squares: Array = sum(gap * gap for gap in gaps)
-    if jet:
-        values, slopes = with_slope(pair, squares)
-        slopes = slopes * charges
-        terms = [values * charges] + [slopes * gap for gap in gaps]
-    else:
-        terms = [pair(squares) * charges]
-    ones = jnp.ones(squares.shape[1], squares.dtype)
-    return jnp.stack([einsum("pk,k->p", term, ones) for term in terms], 1)
-
-
-def direct_sum(
-    kernel: Kernel, jet: bool, sources: tuple[Array, Array], rows: tuple[Array, Array]
-) -> Array:
-    """Sum all charges at each row's point, except the charge whose index the row names."""
-    positions, charges = sources
-
-    def block(rows: tuple[Array, Array]) -> Array:
-        points, own = rows
-        others = own[:, None] != jnp.arange(len(charges), dtype=own.dtype)[None]
-        gaps = [points[:, axis, None] - positions[None, :, axis] for axis in range(3)]
-        weights = jnp.where(others, charges[None], 0)
-        return row_sums(partial(pair_values, kernel), gaps, weights, jet)
-
-    return map_blocks(block, rows, max(8, 2**17 // max(len(charges), 1)))
-
-
-_compiled = jax.jit(direct_sum, static_argnums=(0, 1))
+    return map_blocks(block, points, max(8, 2**17 // max(len(charges), 1)))
 
 
 def _float64() -> Any:
@@ -59,17 +31,16 @@ def _float64() -> Any:
     return home.enable_x64(True)
 
 
-def reference(
-    kernel: Kernel, positions: Array, charges: Array, points: Array | None = None
-) -> np.ndarray:
-    """Return ``(P, 4)`` potentials and gradients by a float64 direct sum, whatever JAX's default.
+def _cpu() -> Any:
+    """Return a CPU device, since a TPU has no true float64; or None if JAX was told to use none."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
-    With no ``points``, they are taken at the charges, each without its own.
-    """
-    own = np.arange(len(charges)) if points is None else np.full(len(points), -1)
-    points = positions if points is None else points
-    positions, charges, points = (np.asarray(a, np.float64) for a in (positions, charges, points))
-    with _float64(), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        return np.asarray(
-            _compiled(kernel, True, (positions, charges), (points, own.astype(np.int32)))
-        )
+
+def reference(kernel: Kernel, positions: Array, charges: Array, points: Array) -> np.ndarray:
+    """Return ``(P, 4)`` potentials and gradients at points, whatever JAX's precision is."""
+    arrays = [np.asarray(array, np.float64) for array in (positions, charges, points)]
+    with _float64(), jax.default_device(_cpu()):
+        return np.asarray(_jets(kernel, *arrays))

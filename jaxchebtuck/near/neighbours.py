@@ -1,133 +1,122 @@
-"""The short range at arbitrary points.
-
-Each column lists, by height, every charge within the cutoff of it. A charge is thus stored many
-times, and in return the neighbours of any point are one contiguous run.
-"""
+"""The short range at arbitrary points, which are sorted into tiles as the charges are."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, namespace, pad_rows, round_up
-from .._base.loops import repeat
-from ..kernels.split import ShortRange
-from .columns import MOST_BINS, Columns, make_columns, search, sort_keys
-from .direct import row_sums
+from .._base.access import Rows, Whole
+from .._base.arrays import round_up
+from .._base.lanes import lane_dot, settled
+from .._base.limits import check_memory
+from .._base.parts import Parts
+from .._base.pytrees import serializable
+from .._base.sweep import Read, Write, sweep
+from .._base.tuning import Tuning
+from .._base.vectors import Flags, times
+from ..kernels.short_range import ShortRange
+from . import runs
+from .columns import Columns, make_columns
+from .pair_sums import image_slack
+from .tiles import Places, Tiles, arrange
 
-#: A step of the loop takes this many points, and this many neighbours of each.
-_POINTS, CHUNK = 1024, 64
-
-
-def neighbour_columns(lengths: tuple[float, ...], cutoff: float, count: int) -> Columns:
-    """Return the columns for ``count`` charges. Narrow ones are faster, wide ones smaller."""
-    layers = min(math.ceil(8 * lengths[2] / cutoff), MOST_BINS)
-    return make_columns(lengths, cutoff, 2 if count <= 200_000 else 1, layers)
-
-
-def index_charges(columns: Columns, offsets: Array) -> tuple[Array, Array]:
-    """Return the charge behind each entry of the lists, and where each bin's entries start."""
-    xp, steps, scaled = namespace(offsets), columns.steps(), columns.scaled(offsets)
-    column, layer = columns.bins(scaled)
-    target, left = columns.around(column, scaled, scaled, steps)
-    total = columns.count * columns.layers
-    keys, order = sort_keys(
-        xp.where(left > 0, target * columns.layers + layer[:, None], total).ravel()
-    )
-    starts = search(keys, np.arange(total + 1, dtype=np.int32))
-    order = order // len(steps)
-    return (order[: starts[-1]] if xp is np else order), starts
+_SIZE = 8
 
 
-def _runs(columns: Columns, starts: Array, column: Array, layer: Array) -> tuple[Array, Array]:
-    """Return the start and the length of the run of neighbours for these bins."""
-    xp = namespace(starts, column)
-    reach = min(math.ceil(columns.cutoff / columns.height), columns.layers)
-    first = starts[column * columns.layers + xp.maximum(layer - reach, 0)]
-    return first, starts[
-        column * columns.layers + xp.minimum(layer + reach + 1, columns.layers)
-    ] - first
-
-
-def longest_run(columns: Columns, starts: Array) -> Array:
-    """Return the most neighbours that any point must visit."""
-    bins = namespace(starts).arange(columns.count * columns.layers, dtype=np.int32)
-    return _runs(columns, starts, bins // columns.layers, bins % columns.layers)[1].max()
-
-
-def separations(points: Sequence[Array], sources: Sequence[Array]) -> list[Array]:
-    """Subtract lists of 3 coordinates, or of 6 where remainders come along."""
-    gaps = [points[axis] - sources[axis] for axis in range(3)]
-    for sign, parts in ((1, points), (-1, sources)):
-        if len(parts) == 6:
-            gaps = [gap + sign * rest for gap, rest in zip(gaps, parts[3:], strict=True)]
-    return gaps
-
-
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Neighbours:
-    """Charges, and their lists. No run may be longer than ``longest``."""
+    """Wrapped charges, and their tiles. With no charges there are none."""
 
-    positions: Array
-    charges: Array
-    order: Array
-    starts: Array
-    #: The charge, then the coordinates, of each entry.
-    entries: tuple[Array, ...]
+    positions: Parts
+    charges: jax.Array
+    tiles: Tiles | None
+    places: Places | None
     columns: Columns = dataclasses.field(metadata={"static": True})
-    longest: int = dataclasses.field(metadata={"static": True})
 
     def sums(
-        self, short: ShortRange, points: Array, offsets: Array, slack: Array, jet: bool
-    ) -> Array:
-        """Return the short range at points: ``(P, 1)``, or with its gradient ``(P, 4)``."""
-        first, length = _runs(
-            self.columns, self.starts, *self.columns.bins(self.columns.scaled(offsets))
+        self,
+        short: ShortRange,
+        points: Parts,
+        unit: jax.Array,
+        edges: jax.Array,
+        slack: jax.Array,
+        jet: bool,
+        tuning: Tuning,
+    ) -> jax.Array:
+        """Return the short range at wrapped points: ``(P, 1)``, or with its gradient ``(P, 4)``.
+
+        Within the squared distance ``slack``, a point is on top of a charge.
+        """
+        if self.tiles is None or self.places is None:
+            return jnp.zeros((len(unit), 4 if jet else 1), unit.dtype)
+        periodic, size = any(self.columns.pbc), min(_SIZE, len(unit))
+        tiles, places = arrange(self.columns, size, unit, edges)
+        meeting = runs.meeting(self.columns, edges, places, self.places, _SIZE, half=False)
+        pairs = size * _SIZE
+        most = round_up(2 * meeting.lengths.size, 8)
+        batch = min(tuning.rows(pairs, tuning.cached // pairs), most)
+        listed = runs.listing(meeting, batch)
+        in_parts = points.rest is not None or self.positions.rest is not None
+
+        def packed(tiles: Tiles, parts: Parts) -> jax.Array:
+            rest = jnp.zeros_like(parts.rounded) if parts.rest is None else parts.rest
+            return tiles.coordinates(jnp.hstack([parts.rounded, rest][: 1 + in_parts]))
+
+        def compute(place: runs.Entries, *pieces: jax.Array) -> list[jax.Array]:
+            polynomial, edges, ours, slack, theirs, charges = pieces
+            if periodic:
+                theirs = settled(theirs + times(place.images.astype(edges.dtype), edges)[..., None])
+                slack = slack + image_slack(edges)
+            # The points run along the last axis, so that sums over the charges vectorise.
+            gaps = ours[:, :3, None, :] - theirs[:, :3, :, None]
+            if in_parts:
+                gaps = gaps + (ours[:, 3:, None, :] - theirs[:, 3:, :, None])
+            x, y, z = jnp.unstack(gaps, axis=1)
+            own = dataclasses.replace(short, polynomial=polynomial)
+            values, slopes = own(x * x + y * y + z * z, slack[:, None], place.live[:, None, None])
+            charges = charges[:, None, :, None]
+            results = [lane_dot(values[:, None], charges, 2, tuning)]
+            return results + [lane_dot(slopes[:, None] * charges, gaps, 2, tuning)] * jet
+
+        first, second = Rows("first"), Rows("second")
+        found = sweep(
+            lambda listed, step: runs.entries(listed, batch, step, periodic),
+            compute,
+            listed,
+            (listed.total + batch - 1) // batch,
+            [
+                Read(Whole(), jnp.asarray(short.polynomial)),
+                Read(Whole(), edges),
+                Read(first, packed(tiles, points)),
+                Read(first, slack[tiles.members]),
+                Read(second, packed(self.tiles, self.positions)),
+                Read(second, self.tiles.strengths(self.charges)),
+            ],
+            [Write(first, (len(tiles.members), width, size)) for width in (1, 3)[: 1 + jet]],
+            tuning,
         )
-        count, size = len(points), min(len(points), _POINTS)
-        chunks, most = (length + CHUNK - 1) // CHUNK, math.ceil(self.longest / CHUNK)
-        # With the points in order of their work, each block loops no longer than it must.
-        order = sort_keys(jnp.maximum(most - chunks, 0))[1]
-        rows = jax.tree.map(
-            lambda leaf: pad_rows(leaf[order], round_up(count, size)).reshape(
-                -1, size, *leaf.shape[1:]
-            ),
-            (points, slack, first, length),
-        )
-        trips = chunks[order[::size]]
-        ends = jnp.cumsum(trips, dtype=jnp.int32)
-        total = jnp.zeros((len(trips), size, 4 if jet else 1), points.dtype)
-        data = (self.entries, short, rows, ends, ends - trips)
-        total = repeat(partial(_add_chunk, jet), len(trips) * most, data, total, ends[-1])
-        total = total.reshape(-1, total.shape[-1])[:count]
-        return jnp.zeros_like(total).at[order].set(total, unique_indices=True)
+        poison = jnp.where(meeting.overflows, np.nan, 1).astype(unit.dtype)
+        return tiles.by_point(jnp.concatenate(found, 1)) * poison
 
 
-def _add_chunk(jet: bool, data: tuple, total: Array, step: Array) -> Array:
-    entries, short, rows, ends, begins = data
-    block = jnp.sum(ends[:-1] <= step, dtype=jnp.int32)
-    points, slack, first, length = (leaf[block] for leaf in rows)
-    done = (step - begins[block]) * CHUNK
-
-    def window(entry: Array) -> Array:
-        numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
-        return jax.lax.gather(entry, (first + done)[:, None], numbers, (CHUNK,), mode="clip")
-
-    charges, *sources = map(window, entries)
-    live = done + jnp.arange(CHUNK, dtype=jnp.int32)[None] < length[:, None]
-    gaps = separations([column[:, None] for column in points.T], sources)
-    sums = row_sums(partial(short, slack=slack[:, None]), gaps, jnp.where(live, charges, 0), jet)
-    return jax.lax.dynamic_update_index_in_dim(total, total[block] + sums, block, 0)
+def columns_for(edges: np.ndarray, periodic: Flags, cutoff: float, count: int) -> Columns:
+    """Return the columns for ``count`` charges in a box that will not change."""
+    columns = make_columns([edges], periodic, cutoff, cutoff / 2, max(count, 512), room=1.0)
+    steps = math.prod(2 * reach + 1 for reach in columns.reach)
+    what = f"A search of {steps} columns for cutoff={cutoff:.3g}"
+    check_memory(4000.0 * steps, what, "pass a smaller cutoff")
+    return columns
 
 
-def list_charges(
-    positions: Array, charges: Array, order: Array, starts: Array, columns: Columns, longest: int
+@partial(jax.jit, static_argnums=0)
+def neighbours(
+    columns: Columns, positions: Parts, charges: jax.Array, unit: jax.Array, edges: jax.Array
 ) -> Neighbours:
-    """Write out the lists that ``index_charges`` laid out."""
-    entries = tuple(pad_rows(row[order], len(order) + CHUNK) for row in (charges, *positions.T))
-    return Neighbours(positions, charges, order, starts, entries, columns, longest)
+    """Sort wrapped charges into tiles, given also their multiples of the edges."""
+    tiles, places = arrange(columns, _SIZE, unit, edges) if len(charges) else (None, None)
+    return Neighbours(positions, charges, tiles, places, columns)

@@ -1,56 +1,97 @@
-"""The short range on a product grid: each charge updates the patch of the grid around it."""
+"""The short range on a product grid: each charge adds to the patch of the grid around it."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, add_at
-from ..kernels.split import ShortRange
+from .._base.access import Block, Whole, Windows
+from .._base.arrays import Array, pad_rows
+from .._base.lanes import settled
+from .._base.parts import Parts, in_parts
+from .._base.sweep import Read, Write, sweep
+from .._base.tuning import Tuning
+from .._base.vectors import dot
+from ..kernels.short_range import ShortRange
 from .neighbours import Neighbours
-from .packed import two_parts
 
 
-def add_patches(
-    values: Array, near: Neighbours, short: ShortRange, axes: Sequence[np.ndarray], rounding: float
-) -> Array:
-    """Add the short range to values on a grid of finite, ascending host coordinates."""
+class _Place(NamedTuple):
+    """Where a block of charges starts, and the corners of their patches."""
+
+    start: jax.Array
+    corners: jax.Array
+
+
+def patch_sums(
+    near: Neighbours, short: ShortRange, axes: Sequence[np.ndarray], rounding: Array, tuning: Tuning
+) -> jax.Array:
+    """Return the short range on a grid of finite, ascending host coordinates."""
     widths = tuple(
         int((np.searchsorted(axis, axis + 2 * short.cutoff, "right") - np.arange(len(axis))).max())
         for axis in axes
     )
-    parts = [two_parts(axis[:, None], values.dtype) for axis in axes]
-    return _add_patches(widths, values, near.positions, near.charges, short, parts, rounding)
+    parts = [in_parts(axis, rounding.dtype) for axis in axes]
+    return _patch_sums(widths, tuning, near, short, parts, rounding)
 
 
-@partial(jax.jit, static_argnums=0)
-def _add_patches(
+@partial(jax.jit, static_argnums=(0, 1))
+def _patch_sums(
     widths: tuple[int, ...],
-    values: Array,
-    positions: Array,
-    charges: Array,
+    tuning: Tuning,
+    near: Neighbours,
     short: ShortRange,
-    axes: Sequence[Array],
-    rounding: Array,
-) -> Array:
-    positions, corners, squares = positions.astype(values.dtype), [], []
+    axes: Sequence[Parts],
+    rounding: jax.Array,
+) -> jax.Array:
+    shape, dtype = tuple(len(axis.rounded) for axis in axes), rounding.dtype
+    if near.tiles is None:
+        return jnp.zeros(shape, dtype)
+    # In the order of the tiles, one patch after another touches the same part of the grid.
+    order = near.tiles.order
+    positions, charges = jax.tree.map(
+        lambda leaf: leaf[order].astype(dtype), (near.positions, near.charges)
+    )
+    corners, squares = [], []
     for index, (axis, width) in enumerate(zip(axes, widths, strict=True)):
-        own = positions[:, index::3]
-        corner = jnp.searchsorted(axis[:, 0], jax.lax.stop_gradient(own[:, 0]) - short.cutoff)
-        corners.append(jnp.minimum(corner, len(axis) - width))
-        patch = axis[corners[-1][:, None] + jnp.arange(width, dtype=corner.dtype)[None]]
-        gap = patch[..., 0] - own[:, :1] + (patch[..., 1:].sum(-1) - own[:, 1:].sum(-1)[:, None])
-        squares.append(gap * gap)
-    slack = rounding**2 * jnp.sum(positions[:, :3] ** 2, 1)
+        own = jax.tree.map(lambda leaf, index=index: leaf[:, index, None], positions)
+        low = jax.lax.stop_gradient(own.rounded[:, 0]) - short.cutoff
+        corner = jnp.searchsorted(
+            axis.rounded, low, method="scan_unrolled" if tuning.unroll else "scan"
+        )
+        corners.append(jnp.minimum(corner, shape[index] - width).astype(np.int32))
+        lines = corners[-1][:, None] + np.arange(width, dtype=np.int32)[None]
+        squares.append(jax.tree.map(lambda leaf, lines=lines: leaf[lines], axis).minus(own) ** 2)
+    slack = rounding**2 * dot(positions.rounded, positions.rounded)
 
-    @partial(jax.checkpoint, prevent_cse=False)
-    def add(values: Array, charge: tuple) -> tuple[Array, None]:
-        corner, (x, y, z), strength, slack = charge
-        # The barriers give the kernel a long inner loop, apart from the strided update.
-        plane = jax.lax.optimization_barrier((y[:, None] + z[None]).reshape(1, -1))
-        patch = jax.lax.optimization_barrier(strength * short(x[:, None] + plane, slack))
-        return add_at(values, patch.reshape(widths), corner), None
+    volume = math.prod(widths)
+    steps = -(-len(charges) // tuning.rows(volume, max(tuning.cached // volume, 1)))
+    size = -(-len(charges) // steps)
+    block = Block("start", size)
 
-    return jax.lax.scan(add, values, (corners, squares, charges, slack))[0]
+    def locate(corners: jax.Array, step: jax.Array) -> _Place:
+        return _Place(step * size, jax.lax.dynamic_slice_in_dim(corners, step * size, size))
+
+    def compute(_: _Place, *pieces: jax.Array) -> tuple[jax.Array]:
+        polynomial, x, y, z, slack, charges = pieces
+        # The kernel gets one long inner loop, apart from the strided addition.
+        plane = settled((y[:, :, None] + z[:, None]).reshape(size, 1, -1))
+        own = dataclasses.replace(short, polynomial=polynomial)
+        values = own(x[:, :, None] + plane, slack[:, None, None]).values
+        return ((values * charges[:, None, None]).reshape(size, *widths),)
+
+    reads = [Read(block, pad_rows(rows, steps * size)) for rows in (*squares, slack, charges)]
+    return sweep(
+        locate,
+        compute,
+        pad_rows(jnp.stack(corners, 1), steps * size),
+        steps,
+        [Read(Whole(), jnp.asarray(short.polynomial, dtype)), *reads],
+        [Write(Windows("corners", widths, tuning.on_host), shape)],
+        tuning,
+    )[0]

@@ -1,55 +1,74 @@
-"""Checks of positions and charges, and the box around them."""
+"""Checks of positions, charges and masks, and the box around them."""
 
 import math
-from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from .._base import checks
-from .._base.arrays import Array, is_traced
+from .._base.arrays import Array, ArrayLike, is_traced
 from .._base.checks import Domain
-from .._base.points import frame, is_outside, is_single, to_unit, walls
-from ..near.packed import unpacked
+from .._base.parts import is_single
+from .._base.points import is_outside, walls
 
 
-def as_positions(positions: Any) -> Array:
-    """Return finite positions of shape ``(N, 3)``."""
+def as_positions(positions: ArrayLike, stack: bool = False) -> Array:
+    """Return positions of shape ``(N, 3)``; or ``(B, N, 3)``, if a ``stack`` may be given."""
     array = checks.real_array(positions, "positions")
     if array.shape == (0,):
         array = array.reshape(0, 3)
-    if array.ndim != 2 or array.shape[1] != 3:
+    if array.ndim not in (2, 2 + stack) or array.shape[-1] != 3 or 0 in array.shape[:-2]:
         raise ValueError(f"positions has shape {array.shape}; pass one row of x, y, z per charge.")
-    checks.check_finite(array, "positions")
     return array
 
 
-def as_charges(charges: Any, count: int) -> Array:
-    """Return finite charges of shape ``(count,)``."""
+def as_charges(charges: ArrayLike, count: int) -> Array:
+    """Return charges of shape ``(count,)``."""
     array = checks.real_array(charges, "charges")
     if array.shape != (count,):
         raise ValueError(
             f"charges has shape {array.shape}, but there are {count} positions; "
             f"pass one charge per position, shape ({count},)."
         )
-    checks.check_finite(array, "charges")
     return array
 
 
-def particle_tol(tol: Any, dtype: np.dtype) -> float:
+def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:
+    """Return one flag per atom. A stack of structures may share them."""
+    if mask is None:
+        return None
+    array = checks.real_array(mask, "mask")
+    if array.shape not in (shape, shape[-1:]) or (array.size and array.dtype != bool):
+        raise ValueError(
+            f"mask has shape {array.shape} and dtype {array.dtype}; pass bools of shape {shape}, "
+            "true for each atom that is present."
+        )
+    return array if array.size else np.zeros(array.shape, bool)
+
+
+def check_present(array: Array, mask: Array | None, name: str) -> None:
+    """Refuse NaN and infinity among the atoms that are known to be present."""
+    if mask is not None and not is_traced(array, mask):
+        flags = np.asarray(mask)[..., None] if name == "positions" else np.asarray(mask)
+        checks.check_finite(np.where(flags, array, 0), name)
+    elif mask is None:
+        checks.check_finite(array, name)
+
+
+def particle_tol(tol: float, dtype: np.dtype) -> float:
     """Return a tolerance that sums over charges can reach in this dtype."""
     return checks.reachable(checks.tolerance(tol), 1e-5 if dtype == np.float32 else 1e-13, dtype)
 
 
-def outside(positions: Array, domain: Domain) -> np.ndarray:
-    """Return the indices of the concrete positions that lie outside the box."""
+def outside(positions: Array, domain: Domain, mask: Array | None = None) -> np.ndarray:
+    """Return the indices of the concrete positions that are present, and outside the box."""
     limits = walls(domain, np.dtype(np.float64), is_single(positions))
-    return np.flatnonzero(is_outside(np.asarray(positions), limits))
+    flags = is_outside(np.asarray(positions), limits)
+    return np.flatnonzero(flags if mask is None else flags & np.asarray(mask))
 
 
-def check_inside(positions: Array, domain: Domain) -> None:
+def check_inside(positions: Array, domain: Domain, mask: Array | None = None) -> None:
     """Refuse concrete positions outside the box."""
-    strays = outside(positions, domain)
+    strays = outside(positions, domain, mask)
     if len(strays):
         raise ValueError(
             f"positions[{strays[0]}] = {checks.format_point(np.asarray(positions)[strays[0]])} is "
@@ -58,14 +77,17 @@ def check_inside(positions: Array, domain: Domain) -> None:
         )
 
 
-def warn_coincident(positions: Array, charges: Array | None, singular: bool) -> None:
-    """Warn if two concrete charges share a position. Charges known to be zero do not count."""
-    known = charges is not None and not is_traced(charges)
-    index = np.flatnonzero(np.asarray(charges)) if known else np.arange(len(positions))
-    rows = np.asarray(positions, np.float64)[index]
+def warn_coincident(positions: Array, counted: Array | None, singular: bool) -> None:
+    """Warn if two concrete charges share a position. Those that ``counted`` is zero for do not."""
+    known = counted is not None and not is_traced(counted)
+    index = np.flatnonzero(np.asarray(counted)) if known else np.arange(len(positions))
+    rows = np.asarray(positions, np.float64)
+    with np.errstate(invalid="ignore"):
+        projections = rows[:, 0] + math.pi * rows[:, 1] + math.e * rows[:, 2]
     # Equal rows have equal projections, and those are quick to sort.
-    if np.diff(np.sort(rows[:, 0] + math.pi * rows[:, 1] + math.e * rows[:, 2])).all():
+    if np.diff(np.sort(projections[index])).all():
         return
+    rows = rows[index]
     order = np.lexsort(rows.T)
     same = np.flatnonzero((rows[order[1:]] == rows[order[:-1]]).all(1))
     if len(same):
@@ -77,15 +99,6 @@ def warn_coincident(positions: Array, charges: Array | None, singular: bool) -> 
         )
 
 
-def spacing(positions: np.ndarray) -> float:
-    """Return the typical distance to a nearest neighbour; 1 if no two positions differ."""
-    sample = positions[:: max(1, len(positions) // 256)]
-    distances = cKDTree(positions, balanced_tree=False).query(sample, 8)[0]
-    distances = np.where(distances > 0, distances, np.inf).min(1, initial=np.inf)
-    distances = distances[np.isfinite(distances)]
-    return float(np.median(distances)) if len(distances) else 1.0
-
-
 def box_around(corners: np.ndarray, share: float, least: float) -> Domain:
     """Return the bounding box with a margin: a share of its longest side, or ``least``."""
     if not len(corners):
@@ -95,22 +108,6 @@ def box_around(corners: np.ndarray, share: float, least: float) -> Domain:
     return checks.as_domain(np.stack([low - margin, high + margin], 1))
 
 
-def choose_box(positions: Array, domain: Any, share: float) -> Domain:
-    """Return the user's box, checked to hold the charges, or one with a margin."""
-    if domain is None:
-        host = np.asarray(positions, np.float64)
-        return box_around(host, share, 3 * spacing(host))
-    box = checks.as_domain(domain, 3)
-    check_inside(positions, box)
-    return box
-
-
 def side_lengths(domain: Domain) -> tuple[float, ...]:
     """Return the lengths of a box's sides."""
     return tuple(high - low for low, high in domain)
-
-
-def from_centre(points: Array, domain: Domain) -> Array:
-    """Return the offsets from the centre of the box, for points in one part or two."""
-    half = np.array([side_lengths(domain)], points.dtype) / 2
-    return to_unit(unpacked(points), frame(domain, points.dtype)) * half

@@ -1,106 +1,174 @@
-"""From fixed charges to a Potential, checked against a direct sum."""
+"""From fixed charges to a Potential, checked at sample points."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, magnitude, norm, to_device, to_host
+from .._base.arrays import ArrayLike, magnitude, to_device, to_host
 from .._base.checks import Domain
 from .._base.limits import check_memory
-from .._base.points import is_single
-from ..far.bsplines import Splines
-from ..far.long_range import LongRange, apply_levels, long_range
-from ..function.chebtuck import assemble
+from .._base.parts import Parts, in_parts, is_single
+from .._base.tuning import tuning
+from .._base.vectors import Flags
+from ..function.chebtuck import ChebTuck, assemble
 from ..kernels.radial import Coulomb, Kernel, as_kernel
-from ..kernels.split import short_range
+from ..kernels.short_range import ShortRange
 from ..near.direct import reference
-from ..near.neighbours import index_charges, list_charges, longest_run, neighbour_columns
-from ..near.packed import two_parts
-from ..tensor.fixed_rank import compose
-from ..tensor.to_tolerance import round_core
+from ..near.neighbours import columns_for, neighbours
 from . import charges as inputs
-from . import sizing
-from .potential import Potential, values_and_gradients
+from .geometry import cell as cells
+from .geometry.region import Region, check_covers, free_region, periodic_region, spans_with_margin
+from .moving import setup, table_of
+from .planning import Structure
+from .potential import Form, Potential, values_and_gradients
+from .probes import Probes, probe_points, refine_until
+from .sizing.costs import costs
+from .sizing.design import Choice, Design, Request, choose
+from .sizing.survey import Sample, Scales, neighbour_scales, survey, typical
+from .smooth import compressed, table_from
 
-_PROBES = 128
+#: The margin of a default box, as a share of the charges' extent.
+_MARGIN = 0.15
 
 
-class Probes(NamedTuple):
-    """Points in the box and on charges, ``(2, P, 3)``, and the true ``(2, P, 4)`` jets there."""
+def with_charges(
+    form: Form,
+    series: ChebTuck,
+    table: np.ndarray,
+    short: ShortRange,
+    points: Parts,
+    charges: np.ndarray,
+) -> Potential:
+    """Return the potential of a long range and of wrapped charges on the host."""
+    region, dtype = form.region, series.dtype
+    columns = columns_for(region.matrix, region.periodic, short.cutoff, len(charges))
+    arrays = (points, charges, region.multiples(points), region.matrix)
+    near = neighbours(columns, *to_device(arrays, dtype))
+    return Potential(series, to_device(short, dtype), near, to_device(table, dtype), form)
 
+
+class _Job(NamedTuple):
+    """Wrapped charges on the host, what was asked for them, and points in the box and on them."""
+
+    sample: Sample
+    charges: np.ndarray
+    kernel: Kernel
+    region: Region
+    cutoff: float | None
+    dtype: np.dtype
+    single: bool
     points: np.ndarray
-    truth: np.ndarray
-    #: Symmetry can cancel the field at the charges; it is held to this share of that in the box.
-    least_field: float = 1e-3
 
-    def scales(self, trim: bool) -> np.ndarray:
-        """Return the RMS potential and field per class, optionally without the largest tenth."""
-        sizes = np.sort(_sizes(self.truth), 1)
-        whole = norm(sizes, 1) / math.sqrt(sizes.shape[1])
-        rest = sizes[:, : math.ceil(0.9 * sizes.shape[1])]
-        typical = np.maximum(norm(rest, 1) / math.sqrt(rest.shape[1]), 1e-3 * whole)
-        scales = typical if trim else whole
-        scales[1, 1] = max(scales[1, 1], self.least_field * typical[0, 1])
-        return scales
+    def choose(self, scales: np.ndarray, tol: float) -> Choice:
+        """Return the design for a typical use, given the scales of each class of points."""
+        unit, region, count = float(magnitude(self.charges)), self.region, len(self.charges)
+        in_box, on_charges = surveys = [
+            survey(self.sample, points[:64], self.charges / unit, Scales(*(scale / unit)), own)
+            for points, scale, own in zip(self.points, scales, (False, True), strict=True)
+        ]
+        price, queries = costs(tuning(), self.dtype), 1e5 + 60 * count
 
-    def excess(self, phi: Potential, trim: bool) -> float:
-        """Return the worst relative L2 error, that of fields counting a tenth."""
-        found = values_and_gradients(phi, self.points.reshape(-1, 3)).reshape(self.truth.shape)
-        errors = norm(_sizes(found - self.truth), 1) / math.sqrt(self.truth.shape[1]) / [1, 10]
-        scales = self.scales(trim)
-        return float(np.max(errors / np.where(scales > 0, scales, np.inf)))
+        def time(design: Design) -> float:
+            reach = 1.4 * design.cutoff
+            visits = 8 + 0.8 * in_box.within(reach) + 0.2 * on_charges.within(reach)
+            query = price.pairs(visits, len(design.amounts) + 2) + price.look_up * design.order**3
+            # The truncation on the host takes several times as long as the table does.
+            grid = 12 * price.grid(*design.grid(region.lengths, region.periodic), (False,) * 3)
+            return grid + count * price.spread * design.order**3 + queries * query / 2
+
+        widest = np.inf if any(region.pbc) else max(region.lengths) / 3
+        where = region.lengths, region.periodic
+        return choose(
+            Request(self.kernel, *where, surveys, tol, self.dtype, self.cutoff, widest), time
+        )
+
+    def build(self, design: Design, share: float) -> Potential:
+        """Return the potential, its long range truncated by this share."""
+        region, dtype, positions = self.region, self.dtype, self.sample.positions
+        arrays, unit = setup.__wrapped__(design, region), region.multiples(Parts(positions))
+        unit = unit - np.round(unit) * region.periodic
+        table = table_of(*to_device((arrays, unit, self.charges), dtype), tuning(), None)
+        form = Form(region, arrays.long.splines, self.single)
+        tucker = compressed(arrays.long.splines, table, max(share, 2 * float(np.finfo(dtype).eps)))
+        series = assemble(form.series_domain, to_device(tucker, dtype))
+        given = positions.astype(np.float32) if self.single and region.cell is None else positions
+        table = table_from(arrays.long.splines, series)
+        return with_charges(form, series, table, arrays.short, in_parts(given, dtype), self.charges)
 
 
-def _sizes(jets: np.ndarray) -> np.ndarray:
-    return np.stack([np.abs(jets[..., 0]), norm(jets[..., 1:], -1)], -1)
+def _in_free_space(job: _Job, tol: float) -> Potential:
+    """Build, and tighten until a direct sum at the probes agrees."""
+    truth = reference(job.kernel, job.sample.positions, job.charges, job.points.reshape(-1, 3))
+    probes = Probes(job.points, truth.reshape(2, -1, 4))
+    scales = probes.scales(trim=True)
+
+    def build(tol: float) -> Potential:
+        return job.build(job.choose(scales, tol).design, 0.02 * tol)
+
+    return refine_until(build, probes, tol, job.dtype)
 
 
-def probe_points(positions: np.ndarray, domain: Domain) -> np.ndarray:
-    """Return seeded points in the box, and as many on charges."""
-    rng = np.random.default_rng(0)
-    low, high = np.array(domain).T
-    inside = rng.uniform(low, high, (_PROBES, 3))
-    return np.stack([inside, rng.choice(positions, _PROBES) if len(positions) else inside])
-
-
-def refine_until(build: Any, probes: Probes, tol: float, dtype: np.dtype) -> Potential:
-    """Call ``build(tol)`` with ever smaller tolerances until the probes show a safe margin."""
-    working, best, least = tol, None, math.inf
+def _in_a_cell(job: _Job, tol: float) -> Potential:
+    """Build for the scales that neighbours suggest, and again if the result shows smaller ones."""
+    nearest = job.sample.nearest(job.points[1, :32])
+    typical_charge = (
+        float(np.sqrt(np.mean((job.charges / magnitude(job.charges)) ** 2)))
+        if len(job.charges)
+        else 0.0
+    )
+    guess = (
+        np.array(neighbour_scales(job.kernel, nearest)) * typical_charge * magnitude(job.charges)
+    )
+    scales = np.array([guess, guess]) / 4
     for _ in range(4):
-        phi = build(working)
-        excess = probes.excess(phi, trim=True)
-        stalled = not excess < least / 2
-        if best is None or excess < least:
-            best, least = phi, excess
-        if least <= 0.3 * tol or stalled:
+        choice = job.choose(scales, tol)
+        # A large mean, as a charged slab has, must not loosen the truncation of the rest.
+        phi = job.build(choice.design, 0.005 * tol)
+        found = values_and_gradients(phi, job.points.reshape(-1, 3)).reshape(2, -1, 4)
+        measured = Probes(job.points, found, least_field=0.1).scales(trim=True)
+        measured[1, 0] = max(measured[1, 0], 0.1 * measured[0, 0])
+        if (measured >= 0.7 * scales).all() or choice.drowned:
             break
-        working *= 0.1 * tol / excess
-    assert best is not None
-    if not least <= 0.7 * tol and not (error := probes.excess(best, trim=False)) <= 0.7 * tol:
-        remedy = checks.X64_ADVICE if dtype == np.float32 else "pass a larger cutoff"
+        scales = np.minimum(scales, np.where(measured > 0, 0.7 * measured, scales))
+    rounding = (
+        float(np.finfo(job.dtype).eps) * abs(choice.design.split.peak) * magnitude(job.charges)
+    )
+    if choice.excess > 8 or 0 < tol * measured[:, 0].min() < rounding:
+        remedy = checks.X64_ADVICE if job.dtype == np.float32 else "pass a larger cutoff"
         checks.warn(
-            f"The potential's relative error, measured against a direct sum, is about {error:.1e} "
-            f"for tol={tol:g}: its terms cancel beyond {dtype}. Pass a larger tol, or {remedy}.",
+            f"The potential may miss tol={tol:g}: its terms cancel beyond {job.dtype}. "
+            f"Pass a larger tol, or {remedy}.",
             checks.ConvergenceWarning,
         )
-    return best
+    return phi
 
 
-@jax.jit
-def _core(long: LongRange, offsets: Array, charges: Array) -> Array:
-    return apply_levels(long.levels, long.splines.moments(offsets, charges))
+def choose_region(structure: Structure, pbc: Flags, domain: Domain | None, single: bool) -> Region:
+    """Return the user's box, checked to hold the charges, or one with a margin."""
+    (positions, cell), sample = structure, structure.sample(pbc)
+    least = 3 * typical(sample.nearest(sample.probes(64))[:, 0]) if domain is None else 0.0
+    if cell is None:
+        if domain is not None:
+            inputs.check_inside(positions.astype(np.float32) if single else positions, domain)
+        return free_region(domain or inputs.box_around(positions, _MARGIN, least))
+    region = periodic_region(
+        cell, pbc, spans_with_margin(cell, pbc, positions, _MARGIN, least), domain
+    )
+    check_covers(region, positions, single)
+    return region
 
 
 def potential(
-    positions: Any,
-    charges: Any,
+    positions: ArrayLike,
+    charges: ArrayLike,
     kernel: Kernel = Coulomb(),
-    domain: Any = None,
+    domain: ArrayLike | None = None,
     tol: float = 1e-6,
     cutoff: float | None = None,
+    *,
+    cell: ArrayLike | None = None,
+    pbc: ArrayLike | None = None,
 ) -> Potential:
     """Build the potential of fixed charges. Eager; for charges that move, see ``plan``.
 
@@ -108,62 +176,43 @@ def potential(
         positions: Shape ``(N, 3)``.
         charges: Shape ``(N,)``.
         kernel: The potential of a unit charge.
-        domain: The box in which the potential is wanted. It must hold the charges. By default it
-            has a margin of 15% of their extent, and of at least three times their spacing.
-        tol: The relative L2 error against the direct sum; fields get ten times it. The result is
-            checked at sample points, and a miss gives a ``ConvergenceWarning``.
+        domain: The box in which the potential is wanted. Along open directions it must hold the
+            charges; by default it has a margin of 15% of their extent there, and of at least three
+            times their spacing. Along periodic ones it bounds only ``long_range``.
+        tol: The relative L2 error; fields get ten times it. In free space the result is checked
+            against a direct sum at sample points, and a miss gives a ``ConvergenceWarning``.
         cutoff: Where the short range ends. By default a cost model picks it.
+        cell: Three lengths, or ``(3, 3)`` with one vector a row.
+        pbc: Whether the cell's rows are periodic: one bool or three. By default all are.
 
     >>> import jaxchebtuck as ct
     >>> phi = ct.potential([[0, 0, 0], [2, 0, 0]], [1, -1], tol=1e-4)
     >>> round(float(phi([-2, 0, 0])), 4)
     0.25
     """
-    dtype = checks.float_dtype(positions, charges)
-    given = inputs.as_positions(positions)
+    dtype, given = checks.float_dtype(positions, charges), inputs.as_positions(positions)
     strengths = inputs.as_charges(charges, len(given))
+    checks.check_finite(given, "positions")
+    checks.check_finite(strengths, "charges")
     remedy = "make a plan outside, and call plan.potential(positions, charges)"
-    checks.require_eager("potential", remedy, given, strengths)
+    checks.require_eager("potential", remedy, given, strengths, cell)
     kernel, tol = as_kernel(kernel), inputs.particle_tol(tol, dtype)
     cutoff = None if cutoff is None else checks.positive(cutoff, "cutoff")
-    box = inputs.choose_box(given, domain, 0.15)
-    checks.check_range(strengths, dtype, "charges")
-    check_memory(
-        1500 * min(len(given), 200_000) + 600 * len(given), f"{len(given)} charges", "pass fewer"
+    flags, single = cells.as_pbc(pbc, cell is not None), is_single(given)
+    rows = (
+        cells.checked(cells.as_rows(cell, flags), flags)
+        if cell is not None and any(flags)
+        else None
     )
-    inputs.warn_coincident(given, strengths, kernel.singular)
-
+    checks.check_range(strengths, dtype, "charges")
+    needed = 1500 * min(len(given), 200_000) + 600 * len(given)
+    check_memory(needed, f"{len(given)} charges", "pass fewer")
     x, q = to_host((given, strengths))
-    points = probe_points(x, box)
-    probes = Probes(points, reference(kernel, x, q, points.reshape(-1, 3)).reshape(2, -1, 4))
-    unit = float(magnitude(q))
-    scales = probes.scales(trim=True) / unit
-    surveys = [
-        sizing.survey(p, x, q / unit, *scale) for p, scale in zip(points, scales, strict=True)
-    ]
-    lengths, offsets = inputs.side_lengths(box), inputs.from_centre(x, box)
-    queries = 1e5 + 60 * len(x)
-
-    def cost(radius: float, splines: Splines) -> float:
-        visits = min(2.2 * surveys[0].within(radius) + 0.6 * surveys[1].within(radius), len(x))
-        query = 0.6 * splines.order**3 + 2.8 * visits
-        return 6 * sizing.core_cost(splines.shape) + len(x) * splines.order**3 + queries * query
-
-    def build(tol: float) -> Potential:
-        split, splines, _ = sizing.choose(
-            kernel, lengths, surveys, tol, dtype, cutoff, cost, max(lengths) / 3
-        )
-        long = long_range(split, splines, lengths)
-        table = _core(*to_device((long, offsets, q), dtype))
-        # The table's ranks are near its sides, so a sketch on the device would gain nothing.
-        host, share = to_host(table), max(0.02 * tol, 2 * float(np.finfo(dtype).eps))
-        small = round_core(host, share * float(norm(host))).tucker
-        smooth = assemble(box, to_device(compose(long.factors, small), dtype))
-        columns = neighbour_columns(lengths, split.cutoff, len(x))
-        order, starts = index_charges(columns, offsets)
-        parts = two_parts(np.asarray(given), dtype)
-        near = list_charges(parts, q, order, starts, columns, int(longest_run(columns, starts)))
-        short, near = to_device((short_range(split), near), dtype)
-        return Potential(smooth, short, near, table, splines, is_single(given))
-
-    return refine_until(build, probes, tol, dtype)
+    box = None if domain is None else checks.as_domain(domain, 3)
+    region = choose_region(Structure(x, rows), flags, box, single)
+    inputs.warn_coincident(given, strengths, kernel.singular)
+    if rows is not None:
+        x = cells.wrapped_on_host(x, region.matrix, region.periodic, np.array(region.centre))
+    sample, points = Sample(x, region.matrix, region.periodic), probe_points(x, region.domain)
+    job = _Job(sample, q, kernel, region, cutoff, dtype, single, points)
+    return _in_free_space(job, tol) if rows is None else _in_a_cell(job, tol)

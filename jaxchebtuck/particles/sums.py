@@ -1,175 +1,278 @@
-"""The pure computations behind a Plan."""
+"""The pure computations behind a Plan: the short range, plus the long range, plus scaled pairs."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
-from .._base.arrays import Array, to_device
-from .._base.checks import Domain
-from .._base.devices import map_shards, sum_shards
-from .._base.loops import map_blocks
+from .._base.access import take
+from .._base.arrays import Array, matmul, to_device
+from .._base.devices import Devices
 from .._base.parts import Parts
-from .._base.points import frame, is_outside, walls
-from ..far import bsplines
-from ..far.long_range import LongRange, apply_levels
-from ..function.chebtuck import assemble
-from ..kernels.split import ShortRange
-from ..near.columns import Columns
-from ..near.direct import direct_sum
-from ..near.neighbours import index_charges, list_charges, longest_run
-from ..near.packed import unpacked
-from ..near.scaled_pairs import ScaledPairs, correction, correction_forces
-from ..near.tiles import Tiling
-from .charges import from_centre
-from .potential import Potential
+from .._base.pytrees import serializable
+from .._base.sharding import automatic, vary_like
+from .._base.tuning import Tuning
+from .._base.vectors import inverse, times
+from ..far.long_range import LongRange
+from ..far.transfer import look_up, moments
+from ..kernels.short_range import ShortRange
+from ..near.marks import Omitted
+from ..near.pair_sums import Tiling, Wanted
+from ..near.scaled_pairs import ScaledPairs, correction, is_unsound, omit
+from .geometry.cell import Basis
+from .geometry.placing import Cells, FreeBox, Placed
+from .status import CellStatus, Status
 
 _STATIC = {"static": True}
+Result = TypeVar("Result")
 
 
-class Status(NamedTuple):
-    """Why a plan gives NaN for some positions.
-
-    Attributes:
-        outside: How many charges are outside the box, or not finite.
-        crowded: Whether the charges have more neighbours than there is room for.
-    """
-
-    outside: Array
-    crowded: Array
-
-    @property
-    def ok(self) -> Array:
-        """Whether every call of the plan serves these positions."""
-        return (self.outside == 0) & ~self.crowded
-
-
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """Every array and shape that a plan fixes. ``tiling`` is None on the direct route."""
+    """Every array and shape that a plan fixes. On the direct route there is no ``long``."""
 
-    long: LongRange
+    long: LongRange | None
     short: ShortRange
-    domain: Domain = dataclasses.field(metadata=_STATIC)
-    tiling: Tiling | None = dataclasses.field(metadata=_STATIC)
-    columns: Columns = dataclasses.field(metadata=_STATIC)
-    longest: int = dataclasses.field(metadata=_STATIC)
-    mesh: Mesh | None = dataclasses.field(metadata=_STATIC)
+    geometry: FreeBox | Cells = dataclasses.field(metadata=_STATIC)
+    tiling: Tiling = dataclasses.field(metadata=_STATIC)
+    tuning: Tuning = dataclasses.field(metadata=_STATIC)
+    devices: Devices | None = dataclasses.field(metadata=_STATIC)
 
 
-def _strays(layout: Layout, points: Array) -> Array:
-    limits = walls(layout.domain, points.dtype, points.dtype == jnp.float32)
-    return jnp.sum(is_outside(points[:, :3], limits) | ~jnp.isfinite(points).all(1))
+class System(NamedTuple):
+    """The arguments of one call. In free space there is no ``basis``."""
+
+    points: Parts
+    charges: Array
+    pairs: ScaledPairs | None
+    basis: Basis | None
+    mask: Array | None
+
+    def present(self) -> "System":
+        """Return the system with each absent atom as no charge on top of one that is present."""
+        if self.mask is None or not len(self.charges):
+            return self
+        mask = jnp.asarray(self.mask)
+
+        def moved(part: Array) -> jax.Array:
+            anchor = jnp.where(mask.any(), jax.lax.stop_gradient(part[jnp.argmax(mask)]), 0)
+            return jnp.where(mask[:, None], part, anchor[None])
+
+        charges = jnp.where(mask, self.charges, 0)
+        return self._replace(points=jax.tree.map(moved, self.points), charges=charges)
 
 
-def _poison(failed: Array, like: Array) -> Array:
-    return jnp.where(failed, jnp.nan, 1).astype(like.dtype)
+class _Sites(NamedTuple):
+    """Charges in their box, which of them are present, and the pairs that the short range omits."""
+
+    placed: Placed
+    charges: jax.Array
+    mask: jax.Array | None
+    omitted: Omitted | None
 
 
-def _plain(layout: Layout, points: Array) -> Array:
-    """Return coordinates to take differences of. Those in one part are best left as they are."""
+class _Slopes(NamedTuple):
+    """Derivatives of the energy by the fields of ``_Sites``; those by a place, per unit charge."""
+
+    charges: jax.Array
+    positions: jax.Array
+    unit: jax.Array
+    edges: jax.Array
+
+
+def poison(failed: Array, dtype: np.dtype) -> jax.Array:
+    """Return NaN or 1. As a factor, it reaches derivatives of every order."""
+    return jnp.where(failed, jnp.nan, 1).astype(dtype)
+
+
+def _sites(layout: Layout, system: System) -> _Sites:
+    points, charges, pairs, basis, given = system.present()
+    mask = None if given is None else jnp.asarray(given)
+    splines = None if layout.long is None else layout.long.splines
+    placed = layout.geometry.place(points, basis, mask, splines)
+    columns, omitted = layout.tiling.columns, None
+    if columns is not None and basis is not None:
+        placed = placed._replace(strained=placed.strained | ~columns.serves(placed.edges))
+    if pairs is not None:
+        omitted = omit(pairs, placed.positions, placed.edges, layout.geometry.periodic, mask)
+    return _Sites(placed, jnp.asarray(charges), mask, omitted)
+
+
+def _far(
+    layout: Layout, long: LongRange, sites: _Sites, order: jax.Array, wanted: Wanted
+) -> _Slopes:
+    """Return the long range, taking the charges in an order in which neighbours come together."""
+    unit, charges = take(sites.placed.unit, order), take(sites.charges, order)
+    edges, total = sites.placed.edges, jnp.sum(charges)
+    spread = moments(long.splines, unit, charges, layout.tuning, layout.devices)
+
+    def energy(edges: jax.Array) -> tuple[jax.Array, tuple[jax.Array, Array]]:
+        multiplier, constant = long.response(edges)
+        table = long.table(spread, multiplier, layout.tuning)
+        return (jnp.sum(spread * table) + constant * total**2) / 2, (table, constant)
+
+    if wanted.by_edges:
+        by_edges, (table, constant) = jax.grad(energy, has_aux=True)(edges)
+    else:
+        by_edges, (table, constant) = jnp.zeros_like(edges), energy(edges)[1]
+    found = look_up(long.splines, table, unit, wanted.gradients, layout.tuning, layout.devices)
+    found = (
+        jnp.zeros_like(found).at[order].add(found, unique_indices=True, mode="promise_in_bounds")
+    )
+    own = layout.short.smooth(jnp.zeros((), edges.dtype)).values
+    potentials = found[:, 0] + constant * total - own * sites.charges
+    by_unit = found[:, 1:] if wanted.gradients else jnp.zeros_like(unit)
+    return _Slopes(potentials, jnp.zeros_like(unit), by_unit, by_edges)
+
+
+def _slopes(layout: Layout, sites: _Sites, wanted: Wanted) -> _Slopes:
+    """Return the sums over all pairs, with only the long range of those that are omitted."""
+    placed, charges = sites.placed, sites.charges
+    if not len(charges):
+        return _Slopes(charges, placed.positions, placed.unit, 0 * placed.edges)
+    arrangement = layout.tiling.arrange(placed.in_columns, placed.edges, sites.mask)
+    near = layout.tiling.sums(
+        arrangement,
+        layout.short,
+        placed.positions,
+        charges,
+        placed.edges,
+        sites.omitted,
+        wanted,
+        layout.tuning,
+        layout.devices,
+    )
+    total = _Slopes(near.potentials, near.gradients, jnp.zeros_like(placed.unit), near.by_edges)
+    failed = arrangement.runs.overflows
+    if layout.long is not None:
+        far = _far(layout, layout.long, sites, arrangement.tiles.order, wanted)
+        total = jax.tree.map(jnp.add, total, far)
+        failed = failed | placed.strained | (placed.strays > 0)
+    return jax.tree.map(partial(jnp.multiply, poison(failed, charges.dtype)), total)
+
+
+def _scaled(layout: Layout, sites: _Sites, pairs: ScaledPairs, total: _Slopes) -> _Slopes:
+    """Add what the listed pairs still lack."""
+    assert sites.omitted is not None
+    placed, charges = sites.placed, sites.charges
+    edges = placed.edges if any(layout.geometry.pbc) else None
+    extra = correction(layout.short, sites.omitted, pairs.scales, placed.positions, charges, edges)
+    total = _Slopes(
+        total.charges + extra.potentials,
+        total.positions + extra.gradients,
+        total.unit,
+        total.edges + extra.by_edges,
+    )
+    failed = is_unsound(pairs, len(charges))
+    return jax.tree.map(partial(jnp.multiply, poison(failed, charges.dtype)), total)
+
+
+def _all_slopes(layout: Layout, system: System, wanted: Wanted) -> tuple[_Sites, _Slopes]:
+    sites = _sites(layout, system)
+    total = _slopes(layout, sites, wanted)
+    return sites, total if system.pairs is None else _scaled(layout, sites, system.pairs, total)
+
+
+def _compiled(fn: Callable[[Layout, System], Result]) -> Callable[[Layout, System], Result]:
+    """Jit a computation, which gets every array in the charges' dtype and on any kind of mesh."""
+
+    def run(layout: Layout, system: System) -> Result:
+        arguments = to_device((layout, system), system.charges.dtype)
+        return automatic(fn, *vary_like(arguments))
+
+    run.__name__, run.__doc__ = fn.__name__, fn.__doc__
+    return jax.jit(run)
+
+
+def _without_absent(values: jax.Array, mask: jax.Array | None) -> jax.Array:
     return (
-        points
-        if points.shape[1] == 3
-        else unpacked(points).minus(Parts(frame(layout.domain, points.dtype)[:1]))
+        values if mask is None else jnp.where(mask.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
     )
 
 
-def _core(layout: Layout, offsets: Array, charges: Array) -> Array:
-    splines = layout.long.splines
-    moments = sum_shards(
-        lambda _, rows: splines.moments(*rows), layout.mesh, (), (offsets, charges)
-    )
-    return apply_levels(layout.long.levels, moments)
-
-
-def _sites(layout: Layout, points: Array, charges: Array, jet: bool) -> Array:
-    """Return ``(N, 1)`` potentials at the charges, or ``(N, 4)`` with their gradients."""
-    layout, positions = to_device(layout, points.dtype), _plain(layout, points)
-    if layout.tiling is None:
-        rows = (positions, jnp.arange(len(charges), dtype=jnp.int32))
-        return map_shards(
-            partial(direct_sum, layout.short.kernel, jet), layout.mesh, (positions, charges), rows
-        )
-    offsets, splines = from_centre(points, layout.domain), layout.long.splines
-    arrangement = layout.tiling.arrange(offsets)
-    total = layout.tiling.sums(arrangement, layout.short, positions, charges, jet, layout.mesh)
-    # In sorted order, neighbouring charges touch the same part of the core.
-    order = arrangement.order
-    core = _core(layout, offsets[order], charges[order])
-
-    def look_up(core: Array, offsets: Array) -> Array:
-        return map_blocks(
-            partial(splines.jet if jet else splines.value, core), offsets, bsplines.BLOCK
-        )
-
-    long = map_shards(look_up, layout.mesh, core, offsets[order]).reshape(total.shape)
-    failed = (_strays(layout, points) > 0) | layout.tiling.overflows(arrangement)
-    return total.at[order].add(long, unique_indices=True) * _poison(failed, total)
-
-
-@jax.jit
-def site_potentials(layout: Layout, points: Array, charges: Array) -> Array:
+@_compiled
+def site_potentials(layout: Layout, system: System) -> jax.Array:
     """Return the potential at each charge from all others."""
-    return _sites(layout, points, charges, False)[:, 0]
+    sites, total = _all_slopes(layout, system, Wanted(potentials=True))
+    return _without_absent(total.charges, sites.mask)
+
+
+@_compiled
+def forces(layout: Layout, system: System) -> jax.Array:
+    """Return minus the gradient of the energy."""
+    sites, total = _all_slopes(layout, system, Wanted(gradients=True))
+    gradients = total.positions + times(total.unit, inverse(sites.placed.edges).T)
+    return _without_absent(-sites.charges[:, None] * gradients, sites.mask)
+
+
+@_compiled
+def virial(layout: Layout, system: System) -> jax.Array:
+    """Return minus the derivative of the energy by a strain."""
+    basis, dtype = system.basis, system.charges.dtype
+    sites, total = _all_slopes(layout, system, Wanted(gradients=True, by_edges=basis is not None))
+    placed = sites.placed
+    # A strain about a point nearby is the same, and no large terms cancel in it.
+    positions, offsets = placed.positions - placed.positions[:1], times(placed.unit, placed.edges)
+
+    def strained(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        moved = basis and basis._replace(rows=matmul(basis.rows, matrix))
+        edges = layout.geometry.edges(moved, dtype)
+        return times(positions, matrix), times(offsets, matmul(matrix, inverse(edges))), edges
+
+    charges, identity = sites.charges[:, None], vary_like(jnp.eye(3, dtype=dtype), positions)
+    pulls = (charges * total.positions, charges * total.unit, total.edges)
+    slope = jax.vjp(lambda matrix: vary_like(strained(matrix)), identity)[1](pulls)[0]
+    return -(slope + slope.T) / 2
 
 
 @jax.custom_jvp
-def _energy(layout: Layout, points: Array, charges: Array) -> Array:
-    return jnp.sum(charges * site_potentials(layout, points, charges)) / 2
+def _energy(layout: Layout, sites: _Sites) -> jax.Array:
+    return jnp.sum(sites.charges * _slopes(layout, sites, Wanted(potentials=True)).charges) / 2
 
 
-@_energy.defjvp
-def _energy_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@partial(_energy.defjvp, symbolic_zeros=True)
+def _energy_jvp(primals: tuple[Layout, _Sites], tangents: Any) -> tuple[jax.Array, jax.Array]:
     # The energy is a symmetric form, so one forward pass gives its whole gradient.
-    (layout, points, charges), (_, moves, changes) = primals, tangents
-    jets = _sites(layout, points, charges, True)
-    slopes = jnp.sum(jets[:, 1:] * moves[:, :3], 1)
-    return jnp.sum(charges * jets[:, 0]) / 2, jnp.sum(changes * jets[:, 0] + charges * slopes)
+    (layout, sites), moves = primals, tangents[1]
+    changes = _Slopes(moves.charges, moves.placed.positions, moves.placed.unit, moves.placed.edges)
+    moving = _Slopes(*(not isinstance(change, SymbolicZero) for change in changes))  # type: ignore[arg-type]
+    by_edges = bool(moving.edges) and any(layout.geometry.pbc)
+    total = _slopes(layout, sites, Wanted(True, bool(moving.positions) or by_edges, by_edges))
+    charges = sites.charges[:, None]
+    slopes = total._replace(positions=charges * total.positions, unit=charges * total.unit)
+    value = jnp.sum(sites.charges * total.charges) / 2
+    triples = zip(slopes, changes, moving, strict=True)
+    terms = [jnp.sum(slope * change) for slope, change, moves in triples if moves]
+    return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
 
-@jax.jit
-def energy(layout: Layout, points: Array, charges: Array, pairs: ScaledPairs | None) -> Array:
+@_compiled
+def energy(layout: Layout, system: System) -> jax.Array:
     """Return the sum over pairs i < j."""
-    total = _energy(layout, points, charges)
-    if pairs is not None:
-        total += correction(layout.short.kernel, pairs, _plain(layout, points), charges)
-    return total
+    sites = _sites(layout, system)
+    if system.pairs is None:
+        return _energy(layout, sites)
+    placed = sites.placed
+    nothing = _Slopes(*map(jnp.zeros_like, (sites.charges, placed.unit, placed.unit, placed.edges)))
+    extra = _scaled(layout, sites, system.pairs, nothing).charges
+    sound = poison(is_unsound(system.pairs, len(extra)), extra.dtype)
+    return _energy(layout, sites) * sound + jnp.sum(sites.charges * extra) / 2
 
 
-@jax.jit
-def forces(layout: Layout, points: Array, charges: Array, pairs: ScaledPairs | None) -> Array:
-    """Return minus the gradient of the energy."""
-    total = -charges[:, None] * _sites(layout, points, charges, True)[:, 1:]
-    if pairs is not None:
-        total += correction_forces(layout.short.kernel, pairs, _plain(layout, points), charges)
-        total *= _poison(~pairs.sound, total)
-    return total
-
-
-@partial(jax.jit, static_argnums=3)
-def potential(layout: Layout, points: Array, charges: Array, single: bool) -> Potential:
-    """Return the potential of the charges, its core being the table itself."""
-    layout, offsets = to_device(layout, points.dtype), from_centre(points, layout.domain)
-    order, starts = index_charges(layout.columns, offsets)
-    failed = (_strays(layout, points) > 0) | (longest_run(layout.columns, starts) > layout.longest)
-    core = _core(layout, offsets, charges) * _poison(failed, points)
-    near = list_charges(points, charges, order, starts, layout.columns, layout.longest)
-    smooth = assemble(layout.domain, (core, layout.long.factors))
-    return Potential(smooth, layout.short, near, core, layout.long.splines, single, layout.mesh)
-
-
-@jax.jit
-def status(layout: Layout, points: Array) -> Status:
+@_compiled
+def status(layout: Layout, system: System) -> Status | CellStatus:
     """Return what, if anything, stops the plan from serving these positions."""
-    offsets = from_centre(points, layout.domain)
-    crowded = (
-        longest_run(layout.columns, index_charges(layout.columns, offsets)[1]) > layout.longest
-    )
-    if layout.tiling is not None:
-        crowded |= layout.tiling.overflows(layout.tiling.arrange(offsets))
-    return Status(_strays(layout, points), crowded)
+    placed, _, mask, _ = _sites(layout, system)
+    crowded = jnp.asarray(False)
+    if len(placed.unit):
+        crowded = layout.tiling.arrange(placed.in_columns, placed.edges, mask).runs.overflows
+    if system.basis is None:
+        return Status(placed.strays, crowded)
+    return CellStatus(placed.strays, crowded, placed.strained)

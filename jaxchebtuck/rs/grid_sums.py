@@ -8,8 +8,12 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, namespace, to_device, to_host
 from .._base.limits import check_memory
+from .._base.parts import is_single
 from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..particles import charges as inputs
+from ..particles.fixed import choose_region
+from ..particles.geometry.cell import FREE
+from ..particles.planning import Structure
 from ..tensor.decompositions import reduce_rank, with_terms
 from ..tensor.formats import CP, as_cp
 from .cell_averages import cell_tensor
@@ -92,7 +96,9 @@ def shift_and_window(reference: _CPLike, vertices: ArrayLike, charges: ArrayLike
 
 
 def _cube(positions: Array, domain: ArrayLike | None) -> np.ndarray:
-    box = np.array(inputs.choose_box(positions, domain, 0.15))
+    structure = Structure(np.asarray(positions, np.float64), None)
+    given = None if domain is None else checks.as_domain(domain, 3)
+    box = np.array(choose_region(structure, FREE, given, is_single(positions)).domain)
     sides = box[:, 1] - box[:, 0]
     if domain is None:
         return box.mean(1)[:, None] + sides.max() * np.array([-0.5, 0.5])

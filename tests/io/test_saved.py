@@ -74,7 +74,7 @@ def test_a_failed_write_leaves_the_old_file_whole(path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"format": "other"}, "not written by"),
         ({"core": np.ones((9, 9))}, "core has shape"),
         ({"core": np.array([{}])}, "pickled"),

@@ -1,0 +1,138 @@
+"""Between points and the grid: the moments of charges, and look-ups in a table of splines."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.access import Block, Rows, Whole, Windows
+from .._base.arrays import einsum, pad_rows, row_products
+from .._base.devices import Devices
+from .._base.lanes import lane_dot, settled
+from .._base.sweep import Read, Write, sweep
+from .._base.tuning import Tuning
+from .window import Splines
+
+
+class _Place(NamedTuple):
+    """Where a block of points starts, their cells, and the upright lines of the grid they touch."""
+
+    start: jax.Array
+    cells: jax.Array
+    lines: jax.Array
+
+
+class _Blocks(NamedTuple):
+    """Points cut into ``steps`` blocks of ``size``, with their cells and their places in those."""
+
+    steps: int
+    size: int
+    cells: jax.Array
+    places: jax.Array
+
+
+def _cut(splines: Splines, unit: jax.Array, width: int, tuning: Tuning) -> _Blocks:
+    count = -(-len(unit) // tuning.rows(width, max(tuning.cached // width, 16)))
+    size = -(-len(unit) // count)
+    cells, places = splines.locate(unit)
+    return _Blocks(count, size, pad_rows(cells, count * size), pad_rows(places, count * size))
+
+
+def _locate(splines: Splines, size: int, cells: jax.Array, step: jax.Array) -> _Place:
+    cells = jax.lax.dynamic_slice_in_dim(cells, step * size, size, allow_negative_indices=False)
+    x, y = (
+        cells[:, axis, None] + np.arange(splines.order, dtype=np.int32)[None] for axis in (0, 1)
+    )
+    return _Place(step * size, cells, x[:, :, None] * splines.shape[1] + y[:, None])
+
+
+def _weights(splines: Splines, places: jax.Array, slope: bool = False) -> tuple[jax.Array, ...]:
+    return jnp.unstack(settled(splines.weights(places, slope)), axis=1)
+
+
+def moments(
+    splines: Splines, unit: jax.Array, charges: jax.Array, tuning: Tuning, devices: Devices | None
+) -> jax.Array:
+    """Return the sum over charges of q u(x) (x) u(y) (x) u(z), for the splines u."""
+    if not len(charges):
+        return jnp.zeros(splines.shape, unit.dtype)
+
+    def boxes(_: _Place, places: jax.Array, charges: jax.Array) -> tuple[jax.Array]:
+        u, v, w = _weights(splines, places)
+        plane = settled(row_products([v, w]))
+        box = (u * charges[:, None])[:, :, None] * plane[:, None]
+        return (box.reshape(-1, *[splines.order] * 3),)
+
+    def dense(place: _Place, places: jax.Array, charges: jax.Array) -> tuple[jax.Array]:
+        pairs = enumerate(_weights(splines, places))
+        u, v, w = (splines.spread_out(place.cells[:, axis], each, axis) for axis, each in pairs)
+        product = einsum("pa,pb->ab", row_products([u, v]), w * charges[:, None])
+        return (product.reshape(splines.shape),)
+
+    width = splines.order**3 if tuning.windows else splines.shape[0] * splines.shape[1] // 8
+    blocks = _cut(splines, unit, max(width, 1), tuning)
+    block = Block("start", blocks.size)
+    window = Windows("cells", (splines.order,) * 3, tuning.on_host)
+    return sweep(
+        partial(_locate, splines, blocks.size),
+        boxes if tuning.windows else dense,
+        blocks.cells,
+        blocks.steps,
+        [Read(block, blocks.places), Read(block, pad_rows(charges, len(blocks.places)))],
+        [Write(window if tuning.windows else Whole(), splines.shape)],
+        tuning,
+        devices,
+    )[0]
+
+
+def look_up(
+    splines: Splines,
+    table: jax.Array,
+    unit: jax.Array,
+    jet: bool,
+    tuning: Tuning,
+    devices: Devices | None = None,
+) -> jax.Array:
+    """Return ``(P, 1)`` values of the series, or ``(P, 4)`` with their slopes by ``unit``."""
+    if not len(unit):
+        return jnp.zeros((0, 4 if jet else 1), unit.dtype)
+
+    def along(boxes: jax.Array, weights: jax.Array) -> jax.Array:
+        weights = jnp.expand_dims(weights, tuple(range(2, boxes.ndim)))
+        return settled(lane_dot(boxes, weights, 1, tuning))
+
+    def contract(place: _Place, places: jax.Array, boxes: jax.Array) -> tuple[jax.Array]:
+        def upright(line: jax.Array, weights: jax.Array) -> jax.Array:
+            if tuning.windows:
+                return lane_dot(line, weights, 1, tuning)
+            return jnp.sum(line * splines.spread_out(place.cells[:, 2], weights, 2), 1)
+
+        u, v, w = _weights(splines, places)
+        plane = along(boxes, u)
+        line = along(plane, v)
+        if not jet:
+            return (upright(line, w)[:, None],)
+        du, dv, dw = _weights(splines, places, slope=True)
+        lines = [(line, w), (along(along(boxes, du), v), w), (along(plane, dv), w), (line, dw)]
+        return (jnp.stack([upright(*pair) for pair in lines], 1),)
+
+    height = splines.order if tuning.windows else splines.shape[2]
+    blocks = _cut(splines, unit, splines.order**2 * height, tuning)
+    block = Block("start", blocks.size)
+    if tuning.windows:
+        read = Read(Windows("cells", (splines.order,) * 3, tuning.on_host), table)
+    else:
+        read = Read(Rows("lines"), table.reshape(-1, height))
+    found = sweep(
+        partial(_locate, splines, blocks.size),
+        contract,
+        blocks.cells,
+        blocks.steps,
+        [Read(block, blocks.places), read],
+        [Write(block, (len(blocks.places), 4 if jet else 1))],
+        tuning,
+        devices,
+    )[0][: len(unit)]
+    return found * np.array([[1, *splines.densities]], unit.dtype) if jet else found

@@ -1,0 +1,177 @@
+"""The short range among the charges themselves.
+
+Each pair of tiles is visited once, as a small dense matrix that serves both its rows and its
+columns. The direct sum is the case in which all tiles meet and the cutoff is infinite.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.access import Rows, Whole
+from .._base.arrays import einsum, round_up
+from .._base.devices import Devices
+from .._base.lanes import lane_dot, settled
+from .._base.sweep import Read, Write, sweep
+from .._base.tuning import Tuning
+from .._base.vectors import length, times
+from ..kernels.short_range import ShortRange
+from . import marks, runs
+from .columns import Columns
+from .marks import Omitted
+from .runs import Runs
+from .tiles import Places, Tiles, arrange, in_given_order
+
+
+class Wanted(NamedTuple):
+    """Which sums to take."""
+
+    potentials: bool = False
+    gradients: bool = False
+    by_edges: bool = False
+
+
+class Sums(NamedTuple):
+    """Potentials ``(N,)``, their gradients ``(N, 3)``, and the energy's slope by the edges.
+
+    Those that were not wanted are zero, and cost nothing.
+    """
+
+    potentials: jax.Array
+    gradients: jax.Array
+    by_edges: jax.Array
+
+
+class Arrangement(NamedTuple):
+    """Tiles, where they are if they were sorted, and which of them meet."""
+
+    tiles: Tiles
+    places: Places | None
+    runs: Runs
+
+
+class _Place(NamedTuple):
+    """The entries of a step, and for each lane of the first tile the lanes that it leaves out."""
+
+    first: jax.Array
+    second: jax.Array
+    images: jax.Array
+    bits: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """The columns, or None for a direct sum; the charges per tile; about how many tiles meet."""
+
+    columns: Columns | None
+    size: int
+    entries: int
+
+    def arrange(self, unit: jax.Array, edges: jax.Array, mask: jax.Array | None) -> Arrangement:
+        """Sort wrapped charges into tiles, and find which tiles meet."""
+        if self.columns is None:
+            tiles = in_given_order(len(unit), self.size)
+            return Arrangement(tiles, None, runs.all_pairs(len(tiles.members)))
+        tiles, places = arrange(self.columns, self.size, unit, edges, mask)
+        meeting = runs.meeting(self.columns, edges, places, places, self.size, half=True)
+        return Arrangement(tiles, places, meeting)
+
+    def sums(
+        self,
+        arrangement: Arrangement,
+        short: ShortRange,
+        positions: jax.Array,
+        charges: jax.Array,
+        edges: jax.Array,
+        omitted: Omitted | None,
+        wanted: Wanted,
+        tuning: Tuning,
+        devices: Devices | None,
+    ) -> Sums:
+        """Return each charge's short range from all others, but for the ``omitted`` pairs."""
+        tiles, places, meeting = arrangement
+        periodic = self.columns is not None and any(self.columns.pbc)
+        share = self.entries / (1 if devices is None else len(devices.numbers))
+        batch = min(tuning.rows(self.size**2, tuning.cached // self.size**2), round_up(share, 8))
+        listed, marked = runs.listing(meeting, batch), None
+        if omitted is not None:
+            where = None if self.columns is None or places is None else (self.columns, places)
+            marked = marks.mark(omitted, tiles, listed, where, batch, tuning)
+        pairs = 0 if omitted is None else len(omitted.first)
+
+        def locate(lists: tuple[runs.Listing, marks.Marks | None], step: jax.Array) -> _Place:
+            first, second, images, live = runs.entries(lists[0], batch, step, periodic)
+            # In a tile that meets itself, each lane takes only the later ones.
+            earlier = (2 ** np.arange(1, self.size + 1, dtype=np.uint64) - 1).astype(np.uint32)
+            itself = (first == second) & (images == 0).all(1)
+            bits = jnp.where(itself[:, None], earlier[None], np.uint32(0))
+            if lists[1] is not None:
+                bits = bits | marks.marked(lists[1], pairs, batch, step)
+            return _Place(first, second, images, jnp.where(live[:, None], bits, earlier[-1]))
+
+        def compute(place: _Place, *pieces: jax.Array) -> list[jax.Array]:
+            polynomial, edges, *of_tiles = pieces
+            own = dataclasses.replace(short, polynomial=polynomial)
+            return _of_entries(own, wanted, tuning, place, edges if periodic else None, *of_tiles)
+
+        coordinates, strengths = tiles.coordinates(positions), tiles.strengths(charges)
+        sides, count = (Rows("first"), Rows("second")), len(strengths)
+        reads = [Read(Whole(), jnp.asarray(short.polynomial)), Read(Whole(), edges)]
+        reads += [Read(side, array) for side in sides for array in (coordinates, strengths)]
+        widths = [1] * wanted.potentials + [3] * wanted.gradients
+        writes = [Write(side, (count, width, self.size)) for width in widths for side in sides]
+        writes += [Write(Whole(), (3, 3))] * wanted.by_edges
+        steps = (listed.total + batch - 1) // batch
+        found = iter(
+            sweep(locate, compute, (listed, marked), steps, reads, writes, tuning, devices)
+        )
+        sums = Sums(jnp.zeros_like(charges), jnp.zeros_like(positions), jnp.zeros_like(edges))
+        if wanted.potentials:
+            sums = sums._replace(potentials=tiles.by_point(next(found) + next(found))[:, 0])
+        if wanted.gradients:
+            sums = sums._replace(gradients=tiles.by_point(next(found) + next(found)))
+        return sums._replace(by_edges=next(found)) if wanted.by_edges else sums
+
+
+def image_slack(edges: jax.Array) -> jax.Array:
+    """Return the squared distance below which two images differ only by rounding."""
+    return (2 * float(jnp.finfo(edges.dtype).eps) * length(jax.lax.stop_gradient(edges)).sum()) ** 2
+
+
+def _of_entries(
+    short: ShortRange,
+    wanted: Wanted,
+    tuning: Tuning,
+    place: _Place,
+    edges: jax.Array | None,
+    ours: jax.Array,
+    our_charges: jax.Array,
+    theirs: jax.Array,
+    their_charges: jax.Array,
+) -> list[jax.Array]:
+    """Return what one step adds, for ``(B, 3, size)`` coordinates and ``(B, size)`` charges."""
+    images = place.images.astype(ours.dtype)
+    if edges is not None:
+        theirs = settled(theirs + times(images, edges)[:, :, None])
+    gaps = ours[:, :, :, None] - theirs[:, :, None, :]
+    lanes = np.uint32(1) << np.arange(ours.shape[2], dtype=np.uint32)
+    keep = place.bits[:, :, None] & lanes[None, None] == 0
+    x, y, z = (ours[:, k, :, None] - theirs[:, k, None, :] for k in range(3))
+    values, slopes = short(
+        x * x + y * y + z * z, 0.0 if edges is None else image_slack(edges), keep
+    )
+    on_ours, on_theirs = their_charges[:, None, None, :], our_charges[:, None, :, None]
+    results = []
+    if wanted.potentials:
+        results.append(lane_dot(values[:, None], on_ours, 3, tuning))
+        results.append(lane_dot(values[:, None], on_theirs, 2, tuning))
+    if wanted.gradients:
+        results.append(lane_dot(slopes[:, None] * on_ours, gaps, 3, tuning))
+        results.append(-lane_dot(slopes[:, None] * on_theirs, gaps, 2, tuning))
+    if wanted.by_edges:
+        pulls = lane_dot(results[-1], their_charges[:, None], 2, tuning)
+        results.append(einsum("ba,bk->ak", images, pulls))
+    return results

@@ -1,0 +1,1 @@
+"""Where charges are: a box in free space, or a periodic cell."""
