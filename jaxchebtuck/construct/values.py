@@ -132,6 +132,6 @@ def from_values(
         )
     if nodes is not None and checks.per_axis(nodes, len(box), "nodes") != shape[: len(box)]:
         raise ValueError(f"nodes is {nodes}, but values has shape {shape}; leave nodes out.")
-    array = as_dense(values, "values", lambda index: node_at(box, shape, index))
+    array = as_dense(values, "values", lambda index: node_at(box, shape, index), len(box))
     wanted = request(tol, rank, sweeps, len(box), array.dtype)
     return finish(*interpolate(array, box, wanted, full_output))

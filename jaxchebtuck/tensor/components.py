@@ -71,7 +71,10 @@ def extreme_scales(array: Array, ndim: int) -> np.ndarray | None:
     seen = np.abs(host[:: len(host) // 1009 + 1]).max(0)
     if ((low < seen) & (seen < high)).all():
         return None
-    powers = np.clip(np.frexp(magnitude(host, 0))[1] - 1, info.minexp, -info.minexp)
+    top = magnitude(host, 0)
+    if ((low < top) & (top < high)).all():
+        return None
+    powers = np.clip(np.frexp(top)[1] - 1, info.minexp, -info.minexp)
     return np.ldexp(1.0, powers).astype(array.dtype).reshape(array.shape[ndim:])
 
 

@@ -9,19 +9,25 @@ from .._base.arrays import Array, ArrayLike, matmul, norm, pad_rows, to_device, 
 from .._base.checks import Sizes
 from .._base.limits import check_memory
 from ..chebyshev.series import kept_length
-from . import to_tolerance
+from . import components, to_tolerance
 from .formats import CP, Factored, Tucker, as_cp, as_tucker
+from .inputs import whole
 from .truncation import moved, request, truncate
 
 
-def as_dense(tensor: ArrayLike, name: str, place: Callable[..., str] | None = None) -> Array:
-    """Return a finite tensor on the device. ``place`` names the point that an index stands for."""
-    array = checks.real_array(tensor, name)
+def as_dense(
+    tensor: ArrayLike, name: str, place: Callable[..., str] | None = None, ndim: int | None = None
+) -> Array:
+    """Return a finite tensor on the device. ``place`` names the point that an index stands for.
+
+    Axes beyond the first ``ndim`` are value axes.
+    """
+    array = whole(checks.real_array(tensor, name))
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"{name} has shape {array.shape}; it needs at least one axis and entry.")
     checks.check_finite(array, name, place)
     dtype = checks.float_dtype(array)
-    checks.check_range(array, dtype, name)
+    components.check_range(array, ndim or array.ndim, dtype, name)
     return to_device(array if array.dtype == dtype else array.astype(dtype), dtype)
 
 
@@ -77,7 +83,7 @@ def rhosvd(
     paper's rule: per axis, discard singular values of the factor as given, up to a 2-norm of
     ``tol / d``. That depends on scale and ignores the weights. ``rank`` alone can be traced.
     """
-    source = with_terms(as_cp(cp))
+    source = with_terms(whole(as_cp(cp)))
     plain = checks.choice(truncation, ("relative", "side"), "truncation") == "side"
     wanted = request(tol, rank, sweeps, len(source.shape), checks.float_dtype(source.weights))
     return truncate(source, wanted, measure=False, plain=plain).tucker
@@ -90,7 +96,7 @@ def tucker_to_cp(tucker: Factored, *, tol: float | None = None) -> CP:
     axis, and can be traced. With ``tol`` the slices of the core are decomposed by SVD and the
     smallest terms dropped, up to that relative Frobenius error.
     """
-    source = as_tucker(tucker)
+    source = whole(as_tucker(tucker))
     dtype = checks.float_dtype(source.core)
     order = np.argsort(source.ranks, kind="stable")
     terms = source.core.size // max(source.ranks)
@@ -122,7 +128,7 @@ def reduce_rank(cp: Factored, *, tol: float) -> CP:
 
     A tensor that this would not shorten comes back as it is. Eager.
     """
-    source = with_terms(as_cp(cp))
+    source = with_terms(whole(as_cp(cp)))
     dtype = checks.float_dtype(source.weights)
     share = 0.7 * checks.reachable(checks.tolerance(tol), 4 * float(np.finfo(dtype).eps), dtype)
     reduced = tucker_to_cp(rhosvd(source, tol=share), tol=share)

@@ -1,7 +1,8 @@
 """The one meaning of ``tol``, ``rank`` and ``sweeps``, for tensors in any format."""
 
 import math
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +24,8 @@ from .formats import CP, Tensor, Tucker
 from .subspace import left_singular
 
 SameTensor = TypeVar("SameTensor", bound=Tensor)
+#: What is done with the text of a warning.
+Warn: TypeAlias = Callable[[str], None]
 
 PASS_SIZES = "pass the sizes (nodes= and rank=) and no tol"
 
@@ -110,7 +113,19 @@ def _to_tolerance(source: Tensor, tol: float, ndim: int, plain: bool) -> to_tole
     return to_tolerance.project_sides(cp, svds, tol / ndim)
 
 
-def truncate(source: Tensor, wanted: Request, *, measure: bool, plain: bool = False) -> Truncated:
+def warn_unreached(message: str) -> None:
+    """Warn that a tolerance was not reached."""
+    checks.warn(message, checks.ConvergenceWarning)
+
+
+def truncate(
+    source: Tensor,
+    wanted: Request,
+    *,
+    measure: bool,
+    plain: bool = False,
+    warn: Warn = warn_unreached,
+) -> Truncated:
     """Approximate a full tensor, a ``CP`` or a ``Tucker``. With both given, ranks cap ``tol``.
 
     Each component is held to ``tol`` of its own norm. ``plain`` selects the paper's rule on the
@@ -136,10 +151,9 @@ def truncate(source: Tensor, wanted: Request, *, measure: bool, plain: bool = Fa
             return Truncated(result, float(errors.max()), wanted.reachable)
         return Truncated(moved(found, dtype), error, wanted.reachable)
     if reached > tol:
-        checks.warn(
+        warn(
             f"rank={ranks} leaves a relative error of up to {reached:.1e}, above tol={tol:g}; "
-            f"ranks {found.ranks} would reach it.",
-            checks.ConvergenceWarning,
+            f"ranks {found.ranks} would reach it."
         )
     return Truncated(result, float(errors.max()), wanted.reachable and reached <= tol)
 
@@ -150,7 +164,8 @@ def moved(source: SameTensor, dtype: np.dtype) -> SameTensor:
     if isinstance(tensor, CP | Tucker):
         if namespace(tensor) is np and tensor[0].dtype.itemsize > dtype.itemsize:
             tensor = _balanced(tensor)
-        checks.check_range(tensor[0], dtype, "The tensor")
+        ndim = 1 if isinstance(tensor, CP) else len(tensor.factors)
+        components.check_range(tensor[0], ndim, dtype, "The tensor")
     else:
         checks.check_range(tensor, dtype, "The tensor")
     return to_device(tensor, dtype)

@@ -2,7 +2,7 @@
 
 The paper's statements assume normalised columns, so they are normalised here: to a largest entry
 of 1 for the interpolation term, and to a 2-norm of 1 for the truncation term. Weights enter by
-their absolute values.
+their absolute values. Where they have value axes, each component has its own bound.
 """
 
 import math
@@ -13,11 +13,11 @@ import numpy as np
 from ..._base.arrays import Array, is_traced, magnitude, matmul, namespace, norm, to_host
 from ...chebyshev.series import values_at
 from ...chebyshev.splines import GridAxis
-from ...tensor import to_tolerance
+from ...tensor import components, to_tolerance
 from ...tensor.fixed_rank import unit_columns
 from ...tensor.formats import CP, Tucker
 from ...tensor.subspace import left_singular
-from .grid_fit import unit_rows
+from .axes import unit_rows
 
 
 def interpolation_bounds(data: CP, series: CP, grid: Sequence[GridAxis]) -> dict[str, Array]:
@@ -25,15 +25,16 @@ def interpolation_bounds(data: CP, series: CP, grid: Sequence[GridAxis]) -> dict
 
     The proof needs delta at the grid points only, and there it is known exactly.
     """
-    xp, weights, deltas = namespace(data, series), abs(data.weights), []
+    xp = namespace(data, series)
+    weights, deltas = xp.abs(data.weights), []
     for column, coefficients, axis in zip(data.factors, series.factors, grid, strict=True):
         top = magnitude(column, 0)
-        weights = weights * xp.abs(column).max(0)
+        weights = weights * xp.abs(column).max(0).reshape((-1,) + (1,) * (weights.ndim - 1))
         fitted = values_at(coefficients, unit_rows(axis).astype(column.dtype))
         deltas.append((xp.abs(fitted - column[axis.inside]).max(0) / top).max())
     delta = xp.stack(deltas).max()
-    bound = weights.sum() * xp.expm1(len(grid) * xp.log1p(delta))
-    return {"delta": delta, "weight_sum": weights.sum(), "interpolation_bound": bound}
+    bound = weights.sum(0) * xp.expm1(len(grid) * xp.log1p(delta))
+    return {"delta": delta, "weight_sum": weights.sum(0), "interpolation_bound": bound}
 
 
 def variation_bound(data: CP, grid: Sequence[GridAxis], nodes: Sequence[int]) -> float:
@@ -48,7 +49,10 @@ def variation_bound(data: CP, grid: Sequence[GridAxis], nodes: Sequence[int]) ->
 def cp_bounds(
     data: CP, series: CP, result: Tucker, grid: Sequence[GridAxis], eps: float
 ) -> tuple[Array, dict[str, Array]]:
-    """Return the bound on the error of ``result``, a projection of ``series``, and its parts."""
+    """Return the bound on the error of ``result``, a projection of ``series``, and its parts.
+
+    Each is the largest over the components.
+    """
     xp, ndim = namespace(data, series, result), len(grid)
     details = interpolation_bounds(data, series, grid)
     weights, columns = unit_columns(series)
@@ -59,21 +63,25 @@ def cp_bounds(
     truncation = size * to_tolerance.side_error(series, result.factors)
     rounding = eps * sum(series.shape) * details["weight_sum"]
     theorem = details["weight_sum"] * math.e * details["delta"] * ndim
-    theorem += size * norm(weights) * tails
+    theorem += size * components.norms(weights, 1) * tails
     details |= {
         "truncation_bound": truncation,
         "rounding": rounding,
         # Theorem 3.8 holds for delta d < 1 alone. The sum of the lemmas always does, and is less.
         "theorem_bound": xp.where(details["delta"] * ndim < 1, theorem, math.inf),
     }
+    bound = (details["interpolation_bound"] + truncation + rounding).max()
+    details = {name: part.max() for name, part in details.items()}
     if grid[0].degree == 3 and min(series.shape) > 4 and not is_traced(data):
-        details["delta_bound"] = variation_bound(data, grid, series.shape)
-    return details["interpolation_bound"] + truncation + rounding, details
+        details["delta_bound"] = np.asarray(variation_bound(data, grid, series.shape))
+    return bound, details
 
 
-def ranks_from_bound(series: CP, allowed: float) -> Tucker:
+def ranks_from_bound(series: CP, allowed: np.ndarray) -> Tucker:
     """Return the RHOSVD of the fewest ranks whose bound is within ``allowed`` (Remark 3.9)."""
     series = unit_columns(to_host(series))
-    size = math.sqrt(math.prod(series.shape)) * float(norm(series.weights)) or 1.0
+    size = (
+        math.sqrt(math.prod(series.shape)) * (components.norms(series.weights, 1) / allowed).max()
+    )
     svds = [left_singular(np.asarray(side)) for side in series.factors]
-    return to_tolerance.project_sides(series, svds, allowed / (len(svds) * size)).tucker
+    return to_tolerance.project_sides(series, svds, 1 / (len(svds) * (float(size) or 1.0))).tucker
