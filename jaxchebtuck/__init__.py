@@ -3,6 +3,7 @@
 from . import plot, rs, tensor, units
 from ._base.checks import ConvergenceWarning
 from ._base.limits import MemoryLimitError, set_memory_limit
+from .calculator import ase_calculator
 from .chebyshev.nodes import cell_centers, chebyshev_nodes
 from .construct.compose import compose
 from .construct.function import from_function
@@ -43,6 +44,7 @@ __all__ = [
     "Table",
     "Tucker",
     "Yukawa",
+    "ase_calculator",
     "cell_centers",
     "chebyshev_nodes",
     "compose",

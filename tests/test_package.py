@@ -22,7 +22,7 @@ def test_import_sets_no_flag_and_makes_no_array():
     script = (
         "import sys, jax; flags = dict(jax.config.values); import jaxchebtuck;"
         "print(flags.items() <= jax.config.values.items(), len(jax.live_arrays()),"
-        "'matplotlib' in sys.modules)"
+        "'matplotlib' in sys.modules or 'ase' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [
         b"True",
