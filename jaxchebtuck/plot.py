@@ -1,7 +1,8 @@
 """Pictures of functions and potentials. Needs matplotlib, the ``plot`` extra.
 
 Each function draws on ``ax``, or on a new figure, and returns the ``Axes``. A plane is given by
-the ``axis`` across it and the ``value`` on that axis, by default the middle of the box.
+the ``axis`` across it and the ``value`` on that axis, by default the middle of the box. For a
+periodic potential, grey lines mark the faces of the cell and of its images.
 """
 
 from collections.abc import Callable
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 __all__ = ["coefficients", "error_map", "field", "singular_values", "slice"]
 
 _Drawable: TypeAlias = ChebTuck | Potential | Table
+#: More images of a face than this would hide the picture.
+_MOST_FACES = 20
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -40,6 +43,13 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
+def _periods(f: _Drawable) -> np.ndarray:
+    """Return the periodic vectors, one a row."""
+    if isinstance(f, Potential) and f.cell is not None:
+        return f.cell[list(f.pbc)]
+    return np.zeros((0, len(f.domain)))
+
+
 class _Plane(NamedTuple):
     """The ``(n, n, d)`` points of a picture, and the two axes that run ``across`` it."""
 
@@ -47,12 +57,24 @@ class _Plane(NamedTuple):
     across: list[int]
     title: str
     unit: str
+    periods: np.ndarray
 
     @property
     def mesh(self) -> list[np.ndarray]:
         return [self.points[..., axis] for axis in self.across]
 
+    def _mark_faces(self, ax: "Axes") -> None:
+        """Draw the lines on which a fractional coordinate is a whole number."""
+        for fractions in np.moveaxis(self.points @ np.linalg.pinv(self.periods), -1, 0):
+            low, high = np.floor(fractions.min()) + 1, np.ceil(fractions.max())
+            if np.ptp(fractions) > 1e-9 and 0 < high - low <= _MOST_FACES:
+                levels = np.arange(low, high)
+                ax.contour(
+                    *self.mesh, fractions, levels, colors="0.4", linewidths=0.6, linestyles="-"
+                )
+
     def label(self, ax: "Axes") -> "Axes":
+        self._mark_faces(ax)
         first, second = (
             "xyz"[axis] + (f" ({self.unit})" if self.unit else "") for axis in self.across
         )
@@ -64,7 +86,9 @@ def _height(f: _Drawable, axis: int, value: ArrayLike | None) -> np.ndarray:
     """Return the ``(1,)`` place of a plane on the axis across it."""
     span = f.domain[axis : axis + 1]
     height = checks.host_array(np.mean(span) if value is None else value, "value").reshape(-1)
-    if len(height) != 1 or not is_inside(height, span):
+    periods = _periods(f)
+    wraps = (np.linalg.pinv(periods) @ periods)[axis, axis] > 1 - 1e-14
+    if len(height) != 1 or not (wraps or is_inside(height, span)):
         raise ValueError(f"value is {value!r}; pass a number in {checks.format_domain(span)}.")
     return height
 
@@ -83,7 +107,7 @@ def _plane(
         lines[axis] = _height(f, axis, value)
         title = f"{'xyz'[axis]} = {lines[axis][0]:.4g} {unit}".strip()
     points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(count, count, -1)
-    return _Plane(points, across, title, unit)
+    return _Plane(points, across, title, unit, _periods(f))
 
 
 def _scale(f: _Drawable, units: str | None) -> _Unit:

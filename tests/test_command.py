@@ -5,16 +5,20 @@ import sys
 
 import numpy as np
 import pytest
-from references import cluster, direct, mesh, relative
+from references import cluster, direct, largest, mesh, relative
 
 import jaxchebtuck as ct
+from jaxchebtuck._command import inputs
 from jaxchebtuck._command.jobs import _view
-from jaxchebtuck._command.shell import main
+from jaxchebtuck._command.shell import _kernel, _parser, main
+
+CSCL = '2\nLattice="4 0 0 0 4 0 0 0 4"\nCs 0 0 0 1\nCl 2 2 2 -1\n'
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxchebtuck._command.jobs._QUERIES", 1000)
     np.savetxt("ions.csv", np.column_stack(cluster(30)), delimiter=",")
     return tmp_path
 
@@ -39,11 +43,43 @@ def test_every_output(folder, capsys):
 
 
 def test_flags_reach_the_reader(folder, capsys):
-    (folder / "a.dx").write_text("1 0 0 0\n-2 0.3 0 0\n")
-    flags = "a.dx --format table --columns q,x,y,z --unit nm --tol 1e-3 --save a.npz --json"
-    assert main(flags.split()) == 0
-    assert json.loads(capsys.readouterr().out)["net_charge"] == -1
+    (folder / "a.dx").write_text(CSCL + "2\ncell: 1 1 2\n1 0 0 0\n-2 0.3 0 0\n")
+    flags = "--format xyz --model 1 --columns q,x,y,z --unit nm --tol 1e-3 --save a.npz --json"
+    assert main(["a.dx", *flags.split()]) == 0
+    out, error = capsys.readouterr()
+    assert json.loads(out)["net_charge"] == -1
+    assert "cell was dropped" in error and "pass --periodic" in error
     assert ct.load("a.npz")([1, 0, 0]) == pytest.approx(1 / 1 - 2 / 2, abs=2e-3)
+
+
+def test_a_periodic_sum_gives_madelungs_constant(folder, capsys):
+    (folder / "a.xyz").write_text(CSCL)
+    assert main(["--periodic", "a.xyz", "--tol", "1e-4", "--save", "a.npz", "--json"]) == 0
+    out, error = capsys.readouterr()
+    figures = json.loads(out)
+    assert (error, figures["pbc"]) == ("", [True] * 3)
+    assert 0 < figures["error"] < 1e-4
+    assert ct.load("a.npz")([0, 0, 0]) == pytest.approx(-2.0353615094526 / 4, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cell"),
+    [
+        ("a.xyz --cell 0,0,8", np.diag([0, 0, 8])),
+        ("a.xyz --periodic --cell 5,0,0,1,5,0,0,0,0", [[5, 0, 0], [1, 5, 0], [0, 0, 0]]),
+        ("--periodic", np.diag([56.4, 56.4, 0])),
+    ],
+)
+def test_the_cell_of_a_slab_or_a_wire(flags, cell, folder):
+    (folder / "a.xyz").write_text(CSCL)
+    found = inputs.charges(_parser().parse_args(flags.split()))
+    assert np.array_equal(found.cell, cell)
+    assert found.pbc == tuple(np.any(cell, 1))
+
+
+def test_kernels_by_name():
+    assert _kernel("smeared:0.5") == ct.SmearedCoulomb(0.5)
+    assert _kernel("power:6") == ct.InversePower(6)
 
 
 def test_a_grid_is_known_by_content_and_its_peak_does_not_set_the_colours(folder, capsys):
@@ -72,6 +108,9 @@ def test_an_orbital_compresses_and_the_figures_are_true(data, folder, capsys):
     assert figures["compression"] == values.size / f.size > 10
     assert figures["error"] == pytest.approx(relative(f.on_grid(*axes), values))
     assert figures["error"] < 2e-3
+    assert figures["max_error"] == pytest.approx(
+        largest(f.on_grid(*axes), values) / largest(values, 0)
+    )
 
 
 @pytest.mark.parametrize(
@@ -87,6 +126,10 @@ def test_an_orbital_compresses_and_the_figures_are_true(data, folder, capsys):
         ("ions.csv --columns x,y,q", "columns"),
         ("ions.csv --charge-column mulliken", "with --columns."),
         ("ions.csv --format mol2", "pass --format."),
+        ("ions.csv --periodic", "--cell"),
+        ("ions.csv --cell 9,9", "three lengths"),
+        ("ions.csv --cell 1,0,0,2,0,0,0,0,1", "volume"),
+        ("ions.csv --cell 9,9,9 --kernel power:2", "diverge"),
         ("--columns q,x,y,z", "needs a file"),
         ("ions.csv --map a.txt", ".dx"),
         ("ions.csv --save ions.csv", "new name"),

@@ -55,6 +55,19 @@ def test_a_plane_outside_the_box_is_refused(f):
         ct.plot.slice(f, 0, 3)
 
 
+def test_a_periodic_potential_wraps_and_shows_its_cell(ax):
+    cell = [[4, 0, 0], [2, 4, 0], [0, 0, 0]]
+    sheet = ct.potential([[1, 1, 0], [3, 2, 0]], [1, -1], tol=1e-3, cell=cell, pbc=[1, 1, 0])
+    image, faces = ct.plot.slice(sheet, value=0.5, ax=ax, resolution=20).collections
+    assert np.isfinite(image.get_array()).all()
+    for level, path in enumerate(faces.get_paths()):
+        np.testing.assert_allclose(path.vertices @ [1 / 4, -1 / 8], level, atol=1e-12)
+    near, far = (ct.plot.slice(sheet, 0, x, resolution=20).collections[0] for x in (0.5, -39.5))
+    np.testing.assert_allclose(near.get_array(), far.get_array(), atol=1e-12)
+    with pytest.raises(ValueError, match="value is 99"):
+        ct.plot.slice(sheet, 2, 99)
+
+
 def swirl(p):
     return np.stack([-p[..., 1], p[..., 0], 1 + 0 * p[..., 2]], -1)
 

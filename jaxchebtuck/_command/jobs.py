@@ -1,12 +1,14 @@
 """What the command computes: a potential from charges, or a compressed grid."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.vectors import length
 from ..construct.grids.gridded import from_grid
 from ..function.chebtuck import ChebTuck
 from ..io.charges.read import Structure
@@ -17,6 +19,8 @@ from ..particles.potential import Potential
 from ..units import _Unit
 
 _QUERIES, _SAMPLES = 50_000, 500
+#: The least tolerance that sums over charges accept.
+_FINEST = 1e-13
 _Result = TypeVar("_Result")
 
 
@@ -65,20 +69,50 @@ def _relative(found: Array, truth: np.ndarray) -> float:
     return float(np.linalg.norm(np.asarray(found) - truth) / (np.linalg.norm(truth) or 1.0))
 
 
+def _yardstick(
+    system: Structure, phi: Potential, tol: float, points: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """Return better values at the points than those of ``phi``, and where they come from."""
+    positions, charges, cell, pbc = system
+    if cell is None:
+        return reference(phi.kernel, positions, charges, points)[:, 0], "a direct sum"
+    # No direct sum converges in a cell. With another cutoff, both ranges differ from those of phi.
+    finer, cutoff = max(tol / 100, _FINEST), 1.2 * phi.cutoff
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given once
+        other = potential(
+            positions, charges, phi.kernel, tol=finer, cutoff=cutoff, cell=cell, pbc=pbc
+        )
+    return np.asarray(other(points)), f"a build with another cutoff and tol {finer:g},"
+
+
+def _cell_lines(system: Structure) -> list[tuple[str, str]]:
+    """Return the line that tells the cell, if there is one."""
+    if system.cell is None:
+        return []
+    periods = length(system.cell[list(system.pbc)])
+    shape = ("a wire", "a slab", "a crystal")[len(periods) - 1]
+    sides = " x ".join(f"{side:.4g}" for side in periods)
+    return [("cell", f"{sides} Å, repeated as {shape}")]
+
+
 def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> Outcome:
     """Build a potential, and measure it at other points than those that the build checked."""
-    positions, charges = system.positions, system.charges
-    phi, seconds = _timed(lambda: potential(positions, charges, kernel, tol=tol))
+    positions, charges, cell, pbc = system
+    phi, seconds = _timed(
+        lambda: potential(positions, charges, kernel, tol=tol, cell=cell, pbc=pbc)
+    )
     figures, lines = _common(phi, phi.long_range, seconds)
     rng, (low, high) = np.random.default_rng(2), np.array(phi.domain).T
     points = np.vstack([rng.uniform(low, high, (_SAMPLES, 3)), rng.choice(positions, _SAMPLES)])
     found = np.asarray(phi(points)).reshape(2, -1)
-    truth = reference(kernel, positions, charges, points)[:, 0].reshape(2, -1)
-    errors = list(map(_relative, found, truth))
+    truth, source = _yardstick(system, phi, tol, points)
+    errors = list(map(_relative, found, truth.reshape(2, -1)))
     span = units.factor * np.percentile(found[0], [1, 99])
     figures |= {
         "charges": len(charges),
         "net_charge": float(charges.sum()),
+        "cell": None if cell is None else cell.tolist(),
+        "pbc": pbc,
         "kernel": repr(kernel),
         "tol": tol,
         "cutoff": phi.cutoff,
@@ -90,6 +124,7 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
     }
     lines = [
         ("charges", f"{len(charges):,}, net {round(charges.sum(), 6) + 0:+.6g} e"),
+        *_cell_lines(system),
         ("kernel", f"{kernel}, with a cutoff of {phi.cutoff:.3g} Å"),
         *lines,
         (
@@ -98,7 +133,7 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
         ),
         ("potential", f"{span[0]:.4g} to {span[1]:.4g} {units.label} in 98% of the box"),
         ("error", f"{errors[0]:.1e} in the box, {errors[1]:.1e} on charges, for tol {tol:g}"),
-        ("", f"(relative L2, against a direct sum at {_SAMPLES} points each)"),
+        ("", f"(relative L2, against {source} at {_SAMPLES} points each)"),
     ]
     return Outcome(phi, figures, lines)
 
@@ -119,7 +154,7 @@ def grid_job(values: np.ndarray, axes: tuple[np.ndarray, ...], tol: float) -> Ou
     (f, report), seconds = _timed(lambda: from_grid(values, axes, tol=tol, full_output=True))
     figures, lines = _common(f, f, seconds)
     error, ratio = _relative(f.on_grid(*axes), values), values.size / f.size
-    largest = report.error_estimate / (np.abs(values).max() or 1.0)
+    largest = report.details["grid_error"] / (np.abs(values).max() or 1.0)
     figures |= {
         "shape": values.shape,
         "tol": tol,

@@ -21,11 +21,11 @@ from ..io.atomic import replacing
 from ..io.grids.files import write_grid
 from ..io.saved import save
 from ..io.text import as_path, suffix
-from ..kernels.radial import Coulomb, Kernel, Matern, Slater, Yukawa
+from ..kernels.radial import Coulomb, InversePower, Kernel, Matern, Slater, SmearedCoulomb, Yukawa
 from ..units import _factor
 from . import inputs, jobs
 
-_KERNELS = "coulomb, yukawa:KAPPA, slater:RATE or matern:NU,LENGTH"
+_KERNELS = "coulomb, yukawa:KAPPA, smeared:WIDTH, power:P, slater:RATE or matern:NU,LENGTH"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,6 +60,8 @@ def _kernel(text: str) -> Kernel:
     kinds: dict[str, Callable[..., Kernel]] = {
         "coulomb": Coulomb,
         "yukawa": Yukawa,
+        "smeared": SmearedCoulomb,
+        "power": InversePower,
         "slater": Slater,
         "matern": Matern,
     }
