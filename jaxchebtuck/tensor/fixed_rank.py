@@ -10,7 +10,16 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from .._base.arrays import Array, magnitude, matmul, mode_product, mode_products, norm, unfold
+from .._base.arrays import (
+    Array,
+    magnitude,
+    matmul,
+    mode_product,
+    mode_products,
+    namespace,
+    norm,
+    unfold,
+)
 from .._base.tuning import Tuning
 from . import components
 from .formats import CP, Tucker, sum_terms
@@ -93,7 +102,7 @@ def unit_columns(cp: CP) -> CP:
     weights, factors = cp.weights, []
     for factor in cp.factors:
         lengths = norm(factor, 0)
-        lengths = lengths + (lengths == 0)
+        lengths = namespace(lengths).where(lengths == 0, 1, lengths)
         weights = weights * lengths.reshape((-1,) + (1,) * (weights.ndim - 1))
         factors.append(factor / lengths[None])
     return CP(weights, tuple(factors))

@@ -11,13 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.arrays import Array, is_traced, magnitude, matmul, namespace, norm, to_host
-from ...chebyshev.series import values_at
 from ...chebyshev.splines import GridAxis
 from ...tensor import components, to_tolerance
 from ...tensor.fixed_rank import unit_columns
 from ...tensor.formats import CP, Tucker
 from ...tensor.subspace import left_singular
 from .axes import unit_rows
+from .errors import series_at
 
 
 def interpolation_bounds(data: CP, series: CP, grid: Sequence[GridAxis]) -> dict[str, Array]:
@@ -30,7 +30,7 @@ def interpolation_bounds(data: CP, series: CP, grid: Sequence[GridAxis]) -> dict
     for column, coefficients, axis in zip(data.factors, series.factors, grid, strict=True):
         top = magnitude(column, 0)
         weights = weights * xp.abs(column).max(0).reshape((-1,) + (1,) * (weights.ndim - 1))
-        fitted = values_at(coefficients, unit_rows(axis).astype(column.dtype))
+        fitted = series_at(coefficients, unit_rows(axis))
         deltas.append((xp.abs(fitted - column[axis.inside]).max(0) / top).max())
     delta = xp.stack(deltas).max()
     bound = weights.sum(0) * xp.expm1(len(grid) * xp.log1p(delta))

@@ -10,13 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.arrays import Array, mode_products, namespace
-from ...chebyshev.series import values_at
+from ..._base.arrays import Array, matmul, mode_products, namespace
+from ...chebyshev.series import basis, values_at
 from ...chebyshev.splines import GridAxis
 from ...tensor import components
 from ...tensor.fibres import fibres, probe_indices
 from ...tensor.formats import CP, Tensor, Tucker
 from .axes import unit_rows
+
+# Up to this size a matrix of polynomials is formed on the host, which leaves no loop to compile.
+_LARGEST_BASIS = 2**21
 
 
 class Misfit(NamedTuple):
@@ -46,9 +49,16 @@ def whole_fibres(source: Tensor, axis: int, through: Array, grid: Sequence[GridA
     return fibres(source, axis, through + offsets)
 
 
+def series_at(coefficients: Array, unit: np.ndarray) -> Array:
+    """Evaluate series at concrete places on [-1, 1]."""
+    if len(coefficients) * len(unit) > _LARGEST_BASIS:
+        return values_at(coefficients, unit.astype(coefficients.dtype))
+    return matmul(basis(unit, len(coefficients)).T.astype(coefficients.dtype), coefficients)
+
+
 def _at_rows(result: Tucker, grid: Sequence[GridAxis]) -> Tucker:
     pairs = zip(result.factors, grid, strict=True)
-    return Tucker(result.core, [values_at(f, unit_rows(axis).astype(f.dtype)) for f, axis in pairs])
+    return Tucker(result.core, [series_at(f, unit_rows(axis)) for f, axis in pairs])
 
 
 @jax.jit
@@ -113,7 +123,7 @@ def between(source: Tensor, result: Tucker, grid: Sequence[GridAxis], through: A
         weights = stencil.weights.reshape(stencil.rows.shape + (1,) * (data.ndim - 1))
         pairs = zip(weights.astype(data.dtype), stencil.rows, strict=True)
         expected = sum(weight * data[rows] for weight, rows in pairs)
-        own = values_at(result.factors[index], stencil.places.astype(core.dtype))
+        own = series_at(result.factors[index], stencil.places)
         found = fibres(Tucker(core, [*factors[:index], own, *factors[index + 1 :]]), index, through)
         errors.append(xp.abs(found - expected).max((0, 1)))
     return xp.stack(errors).max(0)

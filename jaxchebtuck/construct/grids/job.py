@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -35,8 +36,16 @@ def _resample(source: Tensor, maps: Sequence[Resampler]) -> Tensor:
     return source
 
 
-_resample_compiled = jax.jit(_resample)
+_compiled = jax.jit(_resample)
 _compose = jax.jit(matmul)
+
+
+def _resampled(source: rules.SameTensor, maps: Sequence[Resampler]) -> rules.SameTensor:
+    """Resample where the data lies: on the host, or compiled and in its own dtype."""
+    leaf = jax.tree.leaves(source)[0]
+    if isinstance(leaf, np.ndarray):
+        return cast(rules.SameTensor, _resample(source, maps))
+    return _compiled(source, [m._replace(weights=m.weights.astype(leaf.dtype)) for m in maps])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,8 +65,7 @@ class Job:
     def coefficients(self, source: rules.SameTensor, nodes: Sequence[int]) -> rules.SameTensor:
         """Return the coefficients of the splines through data in a factored format."""
         maps = [axis.resampler(count) for axis, count in zip(self.grid, nodes, strict=True)]
-        on_host = isinstance(jax.tree.leaves(source)[0], np.ndarray)
-        return (_resample if on_host else _resample_compiled)(source, maps)  # type: ignore[return-value]
+        return _resampled(source, maps)
 
     def compress(self, nodes: Sequence[int], scale: Array, warn: rules.Warn) -> rules.Truncated:
         """Interpolate and truncate. ``scale`` is each component's largest value."""
@@ -78,7 +86,7 @@ class Job:
         size = math.prod(shape[a] if a in spans else count for a, count in enumerate(nodes))
         size *= math.prod(value_shape(self.source, len(nodes)))
         check_memory(4 * size * wanted.dtype.itemsize, f"nodes={tuple(nodes)}", "pass fewer nodes")
-        dense = _resample_compiled(self.source, maps)
+        dense = _resampled(self.source, maps)
         result = rules.truncate(dense, wanted, measure=self.full_output, warn=warn)
         factors = list(result.tucker.factors)
         for axis, span in spans.items():

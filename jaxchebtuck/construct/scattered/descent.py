@@ -6,12 +6,14 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
-from ..._base.arrays import Array, to_device
+from ..._base.arrays import Array, to_device, under_trace
 from ..._base.checks import float_dtype
 from ..._base.sharding import vary_like
 from ...function.chebtuck import ChebTuck
 from ...tensor.formats import Tucker
+from ..sampling.programs import Program
 from .least_squares import Samples, residual
 
 
@@ -39,9 +41,34 @@ def flat_series(function: ChebTuck) -> Tucker:
     return Tucker(function.core.reshape(*function.ranks, -1), function.factors)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def descend(optimizer: Optimizer | None, steps: int, start: ChebTuck, samples: Samples) -> ChebTuck:
     """Run the optimiser on the mean squared misfit, and return the best series that it met."""
+    if optimizer is None:
+        return _by_default(steps, start, samples)
+    if under_trace(start, samples):
+        return _descend(optimizer, steps, start, samples)
+    # Each call of optax.adam makes new functions, so compiled code is found by what they compute.
+    leaves, tree = jax.tree.flatten((start, samples))
+
+    def flat(*arrays: jax.Array) -> jax.Array:
+        return ravel_pytree(_descend(optimizer, steps, *jax.tree.unflatten(tree, arrays)))[0]
+
+    program = Program(flat, *(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
+    return ravel_pytree(start)[1](program.run(_call, (), *leaves))
+
+
+def _call(fn: Callable[..., jax.Array], *arrays: Array) -> jax.Array:
+    return fn(*arrays)
+
+
+@partial(jax.jit, static_argnums=0)
+def _by_default(steps: int, start: ChebTuck, samples: Samples) -> ChebTuck:
+    return _descend(None, steps, start, samples)
+
+
+def _descend(
+    optimizer: Optimizer | None, steps: int, start: ChebTuck, samples: Samples
+) -> ChebTuck:
     import optax  # its import takes half a second, which only this call should pay
 
     solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)

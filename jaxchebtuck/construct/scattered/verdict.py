@@ -64,7 +64,7 @@ def measure(series: Tucker, training: Samples, kept: Data, held: Data, result: n
         misfit = residual(series, value_rows(held, series.shape))
     typical, worst = xp.maximum(rms(misfit), rms(fitted)), xp.abs(misfit).max(0)
     places, outer = probes(len(series.shape)), xp.argsort(-norm(kept.points, 1))[:_OUTERMOST]
-    asked = xp.concatenate([kept.points[outer].astype(dtype), places.astype(dtype)])
+    asked = xp.concatenate([xp.asarray(kept.points, dtype)[outer], places.astype(dtype)])
     bases = polynomials(asked, series.shape)
     variance, blind = estimate.leverage(series, training, bases)
     # An outer sample pulls the fit towards itself. This is its misfit, had it been left out.
