@@ -19,6 +19,7 @@ from ..tensor.formats import Tucker, as_tucker
 from . import algebra, calculus, evaluation, extrema, quotients, statistics, vectors
 from .table import Table
 from .tabulation import tabulate
+from .zeros.search import roots
 
 #: What operators take: a function on the same box, or a constant.
 Operand: TypeAlias = "ChebTuck | ArrayLike"
@@ -288,6 +289,20 @@ class ChebTuck:
         """Return the global maximum, and a point ``(d,)`` at which it is taken."""
         value, point = (-self).minimum()
         return -value, point
+
+    def roots(self, tol: float | None = None) -> jax.Array:
+        """Return the isolated zeros ``(K, d)`` of d components in d <= 3 variables, sorted. Eager.
+
+        Values within ``tol`` of a component's largest count as zero; the default is the series'
+        own error, judged by its last coefficients. A multiple zero comes once. Zeros that form a
+        curve or fill a region are left out, with a warning. This is a search, not a proof.
+
+        >>> import jaxchebtuck as ct
+        >>> f = ct.from_function(lambda p: p[0] ** 2 - 0.25, ((-1, 1),))
+        >>> [round(float(x), 5) for x in f.roots()[:, 0]]
+        [-0.5, 0.5]
+        """
+        return to_device(roots(self._tucker, self.domain, tol), self.dtype)
 
     def __getitem__(self, index: vectors.Index) -> "ChebTuck":
         """Return components, picked as from an array of this ``shape``."""

@@ -1,0 +1,226 @@
+"""The search: halve the cells that may hold a zero, until each is decided or can tell no more."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.spatial
+
+from ..._base import checks
+from ..._base.checks import Domain
+from ..._base.limits import check_memory
+from ...chebyshev.nodes import place
+from ...tensor.formats import Tucker, value_shape
+from .cells import FLAT, OVERLAP, Cells, halve, judge, whole_box
+from .system import System, as_system, linearised, settle
+
+# Touching cells are tried for a curve of zeros from this count on if they are narrow, and from the
+# larger count on in any case. Until then, halving may still part an isolated zero from them.
+_FEW, _NARROW, _MANY = 256, 2.0**-9, 8192
+_NARROWEST = 2.0**-46
+_BYTES_PER_CELL = 600
+
+
+class _Zeros(NamedTuple):
+    """Zeros, and per axis the distance within which another would be the same. Both ``(n, d)``."""
+
+    points: np.ndarray
+    radii: np.ndarray
+
+
+def _face_error(series: Tucker) -> int:
+    """Return how much larger the error may be on a face: a derivative's grows with the degree."""
+    return min(max(series.shape), 32)
+
+
+def _errors(series: Tucker, cells: Cells) -> np.ndarray:
+    """Return the error that each cell allows, so that a zero on a face is not lost outside it."""
+    on_face = (np.abs(cells.ends()) == 1).any((0, 2))
+    # Cells that only this keeps open would multiply for ever.
+    lenient = on_face.sum() <= 4 * _MANY and cells.width.min() > _NARROWEST**0.5
+    return np.where(on_face & lenient, _face_error(series), 1)
+
+
+def _simple_zeros(series: Tucker, cells: Cells) -> _Zeros:
+    """Return the zeros of cells that have one at most."""
+    (low, high), points = cells.ends(), cells.centres
+    for turn in range(24):
+        values, jacobians = linearised(series, points)
+        # With the centre's slopes the iteration contracts. Once it is near, Newton's takes over.
+        if turn == 0 or turn > 4:
+            inverses = np.linalg.inv(jacobians)
+        steps, errors = np.einsum("pij,pj->pi", inverses, values), np.abs(inverses).sum(2) + 4e-16
+        points, before = np.clip(points - steps, low, high), points
+        if turn > 4 and (np.abs(points - before) <= errors / 2).all():
+            break
+    # A zero on a face of the box may have strayed outside by as much as its error.
+    found = (np.abs(steps) <= errors * _face_error(series)).all(1)
+    found &= (np.abs(points - cells.centres) <= (0.5 + OVERLAP / 2) * cells.width).all(1)
+    return _Zeros(points[found], np.tile(OVERLAP / 2 * cells.width, (found.sum(), 1)))
+
+
+def _clusters(grids: Sequence[Cells]) -> Iterator[np.ndarray]:
+    """Yield the numbers of cells that touch, counted through grids that get ever finer."""
+    starts, links = np.cumsum([0, *(len(cells.numbers) for cells in grids)]), []
+    for level, cells in enumerate(grids):
+        tree = scipy.spatial.KDTree(cells.centres / cells.width)
+        links.append(starts[level] + tree.query_pairs(1.25, np.inf, output_type="ndarray"))
+        for start, finer in zip(starts[level + 1 :], grids[level + 1 :], strict=False):
+            gaps, nearest = tree.query(finer.centres / cells.width, 1, 0, np.inf, 1.25)
+            near = np.flatnonzero(np.isfinite(gaps))
+            links.append(np.stack([starts[level] + nearest[near], start + near], 1))
+    pairs = np.concatenate(links).T
+    graph = scipy.sparse.coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (starts[-1],) * 2)
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    yield from np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def _is_threaded(series: Tucker, cells: Cells) -> bool:
+    """Tell whether most cells lie next to a singular zero, as they do along a curve of zeros."""
+    starts = np.random.default_rng(0).choice(cells.centres, 32)
+    points = settle(series, starts, cells.width)
+    values, jacobians = linearised(series, points)
+    least = np.linalg.svd(jacobians * cells.width, compute_uv=False)[:, -1]
+    near = (np.abs(points - starts) <= 2 * cells.width).all(1)
+    return bool(np.mean(near & (np.abs(values).max(1) <= FLAT) & (least <= 4 * FLAT)) > 0.5)
+
+
+def _on_curves(series: Tucker, cells: Cells) -> np.ndarray:
+    """Flag the cells that halving would only multiply."""
+    flags = np.zeros(len(cells.numbers), bool)
+    enough = _FEW if cells.width.max() <= _NARROW else _MANY
+    if len(flags) >= enough:
+        for members in _clusters([cells]):
+            if len(members) >= (enough if len(flags) < 4 * _MANY else _FEW // 8):
+                flags[members] = _is_threaded(series, cells.only(members))
+    return flags
+
+
+def _subdivide(series: Tucker) -> tuple[list[_Zeros], list[Cells]]:
+    """Return the simple zeros, and the cells that stay undecided."""
+    core, (cells, axes) = np.asarray(series.core), whole_box(series)
+    zeros, undecided = [], []
+    while True:
+        verdict = judge(cells, axes, core, _errors(series, cells))
+        if verdict.single.any():
+            zeros.append(_simple_zeros(series, cells.only(verdict.single)))
+        stuck = verdict.flat | (verdict.open & (cells.width.min() <= _NARROWEST))
+        stuck[verdict.open] |= _on_curves(series, cells.only(verdict.open))
+        if stuck.any():
+            undecided.append(cells.only(stuck))
+        cells = cells.only(verdict.open & ~stuck)
+        if not len(cells.numbers):
+            return zeros, undecided
+        check_memory(
+            _BYTES_PER_CELL * len(cells.numbers) * 2 ** len(axes),
+            f"A search for zeros in {len(cells.numbers):,} cells",
+            "search a part of the box at a time, with restrict",
+        )
+        cells, axes = halve(cells, axes, core)
+
+
+def _as_one_zero(system: System, centre: np.ndarray, extent: np.ndarray) -> np.ndarray | None:
+    """Return the zero that a cluster of undecided cells stands for, if it is a single one."""
+    # An error of e blurs a zero of multiplicity k over a distance of e^(1/k). Up to 5 is allowed.
+    if extent.max() > min(3 * system.noise**0.2, 0.1):
+        return None
+    point = settle(system.series, centre[None], extent)
+    # A blob in the noise, unlike a zero, has no larger values around it.
+    corners = np.array(list(itertools.product((-1, 0, 1), repeat=len(centre))))
+    around = np.clip(centre + corners * max(4 * extent.max(), 0.02), -1, 1)
+    sizes = np.abs(linearised(system.series, np.vstack([point, around]))[0]).max(1)
+    # The middle of a small loop of zeros is no zero.
+    stayed = np.abs(point - centre).max() <= extent.max() / 2
+    return point[0] if stayed and sizes[0] <= FLAT and sizes.max() > 8 * FLAT else None
+
+
+def _multiple_zeros(
+    system: System, grids: Sequence[Cells]
+) -> tuple[list[_Zeros], list[np.ndarray]]:
+    """Return the zeros among undecided cells, and a point of each cluster that is more than one."""
+    centres = np.concatenate([cells.centres for cells in grids])
+    widths = np.concatenate([np.broadcast_to(cells.width, cells.numbers.shape) for cells in grids])
+    zeros: list[_Zeros] = []
+    others = []
+    for members in sorted(_clusters(grids), key=len, reverse=True):
+        own, width = centres[members], widths[members]
+        low, high = (own - width / 2).min(0), (own + width / 2).max(0)
+        centre, extent = np.average(own, 0, width.prod(1)), (high - low) / 2
+        # Crumbs lie about the rim of a multiple zero.
+        if any((np.abs(centre - each.points) <= each.radii).all() for each in zeros):
+            continue
+        # A face cuts the blur of a zero on it in half. A curve runs from one face to another.
+        face = (high == 1).astype(float) - (low == -1)
+        touching = ((own * face + width / 2 == 1) | (face == 0)).all(1)
+        point = None
+        if touching.any():
+            start = np.average(own[touching], 0, width[touching].prod(1))
+            point = _as_one_zero(system, np.where(face, face, start), extent)
+        if point is None:
+            middle = len(own) // 2
+            others.append(settle(system.series, own[middle][None], width[middle])[0])
+        else:
+            zeros.append(_Zeros(point[None], np.full((1, len(point)), 2 * extent.max())))
+    return zeros, others
+
+
+def _distinct(found: Sequence[_Zeros], ndim: int) -> np.ndarray:
+    """Return each zero once, in lexical order. Of those that are the same, the first stays."""
+    if not sum(len(zeros.points) for zeros in found):
+        return np.zeros((0, ndim))
+    points, radii = map(np.concatenate, zip(*found, strict=True))
+    kept = np.ones(len(points), bool)
+    neighbours = scipy.spatial.KDTree(points).query_ball_point(points, radii.max(1), np.inf)
+    for own, near in enumerate(map(np.array, neighbours)):
+        same = near[(np.abs(points[near] - points[own]) <= radii[own]).all(1)]
+        kept[same[same > same.min()]] = False
+    return points[kept]
+
+
+def _in_order(points: np.ndarray, noise: float) -> np.ndarray:
+    """Sort lexically, taking coordinates that differ by their errors alone as equal."""
+    ranks = np.empty(points.shape, int)
+    for axis, column in enumerate(points.T):
+        order = np.argsort(column)
+        ranks[order, axis] = np.cumsum(np.diff(column[order], prepend=-2) > noise**0.5)
+    return points[np.lexsort([*points.T[::-1], *ranks.T[::-1]])]
+
+
+def _check(tucker: Tucker) -> None:
+    ndim, shape = len(tucker.factors), value_shape(tucker)
+    if shape != (ndim,) and (shape, ndim) != ((), 1):
+        raise ValueError(
+            f"roots needs as many equations as variables, so values of shape ({ndim},), but they "
+            f"have shape {shape}; join equations with jaxchebtuck.stack, fix a variable with "
+            "slice, or for critical points take f.jacobian().roots()."
+        )
+    if ndim > 3:
+        raise ValueError(
+            f"roots searches up to 3 variables, but there are {ndim}; fix the others with slice."
+        )
+    checks.require_eager("roots", "call it outside, on a function that is not traced", tucker)
+    for leaf in (tucker.core, *tucker.factors):
+        checks.check_finite(leaf, "The function")
+
+
+def roots(tucker: Tucker, domain: Domain, tol: float | None) -> np.ndarray:
+    """Return the isolated zeros in the box, ``(K, d)``, and warn of any others."""
+    _check(tucker)
+    system = as_system(tucker, None if tol is None else checks.tolerance(tol))
+    simple, undecided = _subdivide(system.series)
+    multiple, others = _multiple_zeros(system, undecided) if undecided else ([], [])
+
+    def in_box(unit: np.ndarray) -> np.ndarray:
+        return np.stack([place(unit[..., axis], span) for axis, span in enumerate(domain)], -1)
+
+    if others:
+        checks.warn(
+            f"The zeros near {checks.format_point(in_box(others[0]))} are not isolated: the "
+            f"function vanishes on a curve, a surface or a region, to within {system.noise:.0e} "
+            "of its size. They are left out, and so is any isolated zero close to them. Restrict "
+            "the box, or if the function is more accurate than that, pass a smaller tol."
+        )
+    return in_box(_in_order(_distinct([*simple, *multiple], len(domain)), system.noise))
