@@ -17,6 +17,7 @@ from .._base.points import frame, is_outside, to_unit, walls
 from .._base.sharding import automatic
 from .._base.tuning import Tuning, tuning
 from ..chebyshev.series import basis, derivative, values_at
+from ..tensor.formats import Tucker
 
 
 class Series(NamedTuple):
@@ -60,6 +61,24 @@ def all_but(core: Array, columns: Sequence[Array], left: Sequence[int]) -> Array
         return xp.broadcast_to(core, (count, *shape))
     weights = row_products([columns[axis] for axis in gone])
     return matmul(weights, core.reshape(weights.shape[1], -1)).reshape(count, *shape)
+
+
+def mixed_derivatives(series: Tucker, points: Array, order: int) -> Array:
+    """Return all derivatives of up to this order in each variable, at a few points of [-1, 1]^d.
+
+    The result is ``(P, (order + 1)**d, *shape)``, with the orders in lexical order.
+    """
+    xp, mixed = namespace(series, points), series.core[None, None]
+    for axis, factor in enumerate(series.factors):
+        columns = [factor]
+        for _ in range(order):
+            columns.append(derivative(columns[-1]))
+        rank, rest = factor.shape[1], series.core.shape[axis + 1 :]
+        rows = values_at(xp.hstack(columns), points[:, axis]).reshape(len(points), 1, -1, rank)
+        mixed = mixed.reshape(*mixed.shape[:2], rank, -1)
+        mixed = matmul(rows, mixed) if axis else matmul(rows.reshape(-1, rank), mixed[0, 0])
+        mixed = mixed.reshape(len(points), -1, *rest)
+    return mixed
 
 
 def _along(tensors: Array, vectors: Array) -> jax.Array:

@@ -88,6 +88,22 @@ def test_extrema_are_as_good_as_a_search_by_scipy(ndim, rng):
         assert f(place) == pytest.approx(float(value), abs=1e-11)
 
 
+def test_eager_extrema_of_new_sizes_run_no_compiled_search(monkeypatch, rng):
+    monkeypatch.delattr("jaxchebtuck.function.extrema._traced_minimum")
+    for ndim in (1, 3, 5):
+        f = random_series(rng, (5,) * ndim, (2,) * ndim)
+        assert f.maximum()[0] >= series_values(f, inside(rng, f.domain, 5000)).max()
+    assert (0 * f + 2).minimum()[0] == pytest.approx(2)
+    assert all(np.isnan(a).all() for a in jax.tree.map(lambda a: a * np.nan, f).minimum())
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 4])
+def test_traced_and_eager_extrema_agree(ndim, rng):
+    f = random_series(rng, (7,) * ndim, (3,) * ndim)
+    for traced, eager in zip(jax.jit(ct.ChebTuck.minimum)(f), f.minimum(), strict=True):
+        np.testing.assert_allclose(traced, eager, atol=1e-9)
+
+
 def test_the_place_of_a_minimum_has_a_derivative():
     def place(c):
         bowl = ct.from_function(lambda p: (p[0] - c**2) ** 2 + p[1] ** 2, CUBE[:2], nodes=3, rank=2)

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._base.arrays import mode_products, to_host
 from ...chebyshev.nodes import to_values
-from ...chebyshev.series import derivative, values_at
 from ...tensor import components
 from ...tensor.formats import Tucker
 from ...tensor.to_tolerance import orthonormal, round_tucker
+from ..evaluation import mixed_derivatives
 
 # A series shorter than this is taken for an exact polynomial.
 _SHORTEST_CHOPPED = 8
@@ -75,18 +75,11 @@ def as_system(tucker: Tucker, tol: float | None) -> System:
 
 def linearised(series: Tucker, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the ``(P, d)`` values and the ``(P, d, d)`` Jacobians at some points."""
-    ndim, core = points.shape[1], np.asarray(series.core)
-    both = [np.hstack([f, derivative(np.asarray(f))]) for f in series.factors]
-    jets = []
-    for block in np.array_split(points, 1 + len(points) * core[0].size // 2**20):
-        mixed = core[None]
-        for axis, pair in enumerate(both):
-            rank = core.shape[axis]
-            rows = values_at(pair, block[:, axis]).reshape(len(block), 1, 2, rank)
-            mixed = rows @ mixed.reshape(len(mixed), 2**axis, rank, core[(0,) * (axis + 1)].size)
-        jets.append(mixed.reshape(len(block), 2**ndim, ndim))
-    jet = np.concatenate(jets)
-    return jet[:, 0], jet[:, 2 ** np.arange(ndim)[::-1]].swapaxes(1, 2)
+    blocks = np.array_split(
+        points, min(len(points), 1 + len(points) * series.core[0].size // 2**20)
+    )
+    jet = np.concatenate([mixed_derivatives(series, block, 1) for block in blocks])
+    return jet[:, 0], jet[:, 2 ** np.arange(points.shape[1])[::-1]].swapaxes(1, 2)
 
 
 def settle(series: Tucker, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
