@@ -3,11 +3,13 @@
 import contextlib
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 from .._base import checks
-from .._base.arrays import Array, ArrayLike, namespace, under_trace
+from .._base.arrays import Array, ArrayLike, is_traced, namespace, under_trace
 from .._base.checks import Sizes
+from .._base.sharding import automatic
 from ..function.chebtuck import ChebTuck
 from ..tensor import truncation
 from .adaptive.build import build
@@ -92,7 +94,10 @@ def approximate(
         if method == "full" or pure or math.prod(nodes) * sampler.components <= _LARGEST_GRID:
             values = without_noise(sampler, sampler.on_nodes(nodes))
             wanted = truncation.request(tol, rank, options.sweeps, len(nodes), values.dtype)
-            function, report = interpolate(values, sampler.domain, wanted, full_output)
+            work = partial(
+                interpolate, domain=sampler.domain, wanted=wanted, full_output=full_output
+            )
+            function, report = automatic(work, values) if is_traced(values) else work(values)
             return function, report and _checked(report, sampler, function, options.seed)
     remedy = truncation.PASS_SIZES + (", with method='full'" if method == "cross" else "")
     checks.require_eager(sampler.name, remedy)

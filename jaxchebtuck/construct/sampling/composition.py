@@ -11,7 +11,6 @@ import numpy as np
 from ..._base import checks
 from ..._base.arrays import Array, ArrayLike, to_host, under_trace
 from ..._base.limits import check_memory
-from ..._base.loops import map_blocks
 from ...chebyshev.nodes import chebyshev_nodes, to_values, unit_nodes
 from ...function.chebtuck import ChebTuck
 from ...tensor import components
@@ -27,13 +26,10 @@ from .samplers import (
     block_rows,
     check_signature,
     grid_points,
+    in_blocks,
     run_in_batches,
     traced_value,
 )
-
-
-def _in_blocks(evaluate: Callable[..., jax.Array], size: int, *rows: jax.Array) -> jax.Array:
-    return map_blocks(lambda block: jax.vmap(evaluate)(*block), rows, size)
 
 
 class Composition(Sampler):
@@ -153,7 +149,7 @@ class Composition(Sampler):
         pairs = zip(inputs, self._operands, strict=True)
         rows = [jnp.reshape(own, (-1, *f.shape)).astype(self.dtype) for own, f in pairs]
         self._count(len(rows[0]))
-        return program.run(_in_blocks, (block_rows(program, GRID_BLOCK),), *rows).astype(self.dtype)
+        return program.run(in_blocks, (block_rows(program, GRID_BLOCK),), *rows).astype(self.dtype)
 
     def probe(self, unit: np.ndarray) -> Array:
         if self._program is None or not self.traced:

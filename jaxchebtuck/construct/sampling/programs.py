@@ -128,7 +128,10 @@ def _written_out(eqn: JaxprEqn) -> JaxprEqn:
     short = all(v.ndim == 1 and 0 < v.size <= _SHORT and v.dtype == total.dtype for v in vectors)
     if not short or total.ndim or not _is_float(eqn.outvars[0]):
         return eqn
-    (call,) = jax.make_jaxpr(lambda *operands: _short_sum(*operands))(*vectors).eqns
+    if any(any(v.sharding.spec) for v in vectors):  # such a vector cannot be sliced
+        return eqn
+    with jax.disable_jit(False):
+        (call,) = jax.make_jaxpr(lambda *operands: _short_sum(*operands))(*vectors).eqns
     return eqn.replace(primitive=call.primitive, params=call.params)
 
 

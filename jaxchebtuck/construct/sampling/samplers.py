@@ -15,7 +15,6 @@ from ..._base import checks
 from ..._base.arrays import Array, ArrayLike, is_traced
 from ..._base.checks import Domain
 from ..._base.limits import check_memory
-from ..._base.loops import map_blocks
 from ..._base.tuning import tuning
 from ...chebyshev.nodes import chebyshev_nodes, place
 from ...tensor.decompositions import as_dense
@@ -101,6 +100,23 @@ def _on_rows(evaluate: Callable[..., jax.Array], *rows: jax.Array) -> jax.Array:
     return jax.vmap(evaluate)(*rows)
 
 
+def in_blocks(evaluate: Callable[..., jax.Array], size: int, *rows: jax.Array) -> jax.Array:
+    """Apply a program to each row of device arrays, at most ``size`` rows at a time.
+
+    ``map_blocks`` would change the types of a mesh's axes, and a program runs only under those
+    with which it was traced.
+    """
+    count = len(rows[0])
+    if count <= size:
+        return _on_rows(evaluate, *rows)
+    size = math.ceil(count / math.ceil(count / size))
+    padded = [
+        jnp.pad(own, [(0, -count % size)] + [(0, 0)] * (own.ndim - 1), "edge") for own in rows
+    ]
+    one = jax.checkpoint(lambda row: evaluate(*row), prevent_cse=False)
+    return jax.lax.map(one, padded, batch_size=size)[:count]
+
+
 def run_in_batches(program: Program, *rows: np.ndarray) -> np.ndarray:
     """Apply a program to each row of host arrays, with code for at most two sizes of batch."""
     large = min(block_rows(program, _BATCH), HOST_BATCH)
@@ -129,8 +145,7 @@ def _on_product(evaluate: Callable[..., jax.Array], rows: int, *axes: jax.Array)
     if not outer:
         return slab()
     starts = [column.ravel() for column in jnp.meshgrid(*axes[:outer], indexing="ij")]
-    size = rows // math.prod(shape[outer:])
-    values = map_blocks(lambda block: jax.vmap(slab)(*block), starts, size)
+    values = in_blocks(slab, rows // math.prod(shape[outer:]), *starts)
     return values.reshape(shape[:outer] + values.shape[1:])
 
 
