@@ -72,7 +72,7 @@ def _checked(report: Report, sampler: Sampler, function: ChebTuck, seed: int) ->
     evaluations, errors = sampler.evaluations, misfit(sampler, function, _CHECKS, seed).errors
     xp, details = namespace(errors), {**report.details, "checks": _CHECKS}
 
-    def at_least(figure: Array | None, measured: Array) -> Array:
+    def at_least(figure: float | Array | None, measured: Array) -> Array:
         return xp.maximum(xp.asarray(figure, errors.dtype), measured)
 
     if sampler.shape:

@@ -17,6 +17,8 @@ from ..function.chebtuck import ChebTuck
 class Report:
     """The second result of ``full_output=True``. A pytree. Errors are absolute.
 
+    An eager call gives Python numbers, and a traced one arrays.
+
     Attributes:
         converged: Whether the tolerance was reached; true where none was asked for.
         evaluations: How many values of the function or the grid were read. Where a function is
@@ -26,21 +28,21 @@ class Report:
         details: The named parts of the bound, and other figures of the method.
     """
 
-    converged: Any
+    converged: bool | Array
     evaluations: int = dataclasses.field(metadata={"static": True})
-    error_estimate: Array
-    error_bound: Array | None = None
+    error_estimate: float | Array
+    error_bound: float | Array | None = None
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: object) -> str:
             return f"{value:.2e}" if isinstance(value, float) else str(value)
 
         names = ("converged", "evaluations", "error_estimate", "error_bound")
         return f"Report({', '.join(f'{name}={show(getattr(self, name))}' for name in names)})"
 
 
-def finish(function: ChebTuck, report: Report | None) -> Any:
+def finish(function: ChebTuck, report: Report | None) -> ChebTuck | tuple[ChebTuck, Report]:
     """Return what a constructor returns, with plain Python numbers in an eager report."""
     if report is None:
         return function
