@@ -54,6 +54,12 @@ def radial(kernel, r):
         scale = 2 ** (1 - nu) / scipy.special.gamma(nu) * (rate * r) ** nu
         bessel = scipy.special.kv
         return scale * bessel(nu, rate * r), -rate * scale * bessel(nu - 1, rate * r)
+    if isinstance(kernel, ct.InversePower):
+        return r**-kernel.p, -kernel.p * r ** (-kernel.p - 1)
+    if isinstance(kernel, ct.SmearedCoulomb):
+        z = r / (np.sqrt(2) * kernel.width)
+        value = scipy.special.erf(z) / r
+        return value, (np.sqrt(2 / np.pi) / kernel.width * np.exp(-z * z) - value) / r
     kappa = getattr(kernel, "kappa", 0.0)
     value = np.exp(-kappa * r) / r
     return value, -value * (kappa + 1 / r)

@@ -47,4 +47,4 @@ def tabulate(
     places = np.cos(np.pi * (np.arange(terms) + 0.5) / terms)
     waves = lowest * np.exp(_WIDTH / 2 * (np.arange(count) + (places[:, None] + 1) / 2))
     pieces = np.linalg.solve(np.vander(places), transform(waves))
-    return Spectrum(np.pad(pieces, ((0, 0), (0, 1))), lowest**2)
+    return Spectrum(np.pad(pieces, ((0, 0), (0, 1))), float(lowest) ** 2)

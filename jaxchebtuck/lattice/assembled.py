@@ -70,6 +70,11 @@ def _perfect_jets(sites: Sites, rule: Mixture, points: np.ndarray) -> np.ndarray
     return jets.T
 
 
+def _on_top(kernel: Kernel) -> float:
+    """Return what a unit charge adds at its own position: nothing, if the kernel is singular."""
+    return float(reference(kernel, np.zeros((1, 3)), np.ones(1), np.zeros((1, 3)))[0, 0])
+
+
 def jets(sites: Sites, kernel: Kernel, points: np.ndarray) -> np.ndarray:
     """Return the ``(P, 4)`` true potentials and gradients at a few points."""
     cell = np.rint(points[:, None] / sites.spacing - sites.basis).clip(0, np.array(sites.shape) - 1)
@@ -78,8 +83,7 @@ def jets(sites: Sites, kernel: Kernel, points: np.ndarray) -> np.ndarray:
     farthest = math.hypot(*np.ptp(np.vstack([points, sites._corners()]), axis=0))
     result = _perfect_jets(sites, _whole_kernel(kernel, nearest, max(farthest, nearest)), points)
     if not kernel.singular:
-        peak = reference(kernel, np.zeros((1, 3)), np.ones(1), np.zeros((1, 3)))[0, 0]
-        result[:, 0] += peak * ((distances == 0) @ sites.charges)
+        result[:, 0] += _on_top(kernel) * ((distances == 0) @ sites.charges)
     if len(sites.vacancies):
         holes = sites._place(sites.vacancies)
         result -= reference(kernel, holes, sites.charges[sites.vacancies[:, 3]], points)
@@ -105,6 +109,7 @@ def energy(sites: Sites, kernel: Kernel) -> tuple[float, float]:
             np.arange(len(holes)), 1 + len(holes) * len(sites.basis) // 2**13
         ):
             terms.append(-missing[rows] * _perfect_jets(sites, rule, holes[rows])[:, 0])
-        terms.append(missing * reference(kernel, holes, missing, holes)[:, 0] / 2)
+        own = 0.0 if kernel.singular else _on_top(kernel) * missing
+        terms.append(missing * (reference(kernel, holes, missing, holes)[:, 0] - own) / 2)
     flat = list(itertools.chain.from_iterable(each.ravel() for each in terms))
     return math.fsum(flat), 4 * _EPS * float(np.linalg.norm(flat))

@@ -14,7 +14,7 @@ from .._base.access import take
 from .._base.tuning import Tuning
 from .columns import Columns
 from .runs import Listing
-from .sorting import BEYOND, compacted, find, stride_for
+from .sorting import BEYOND, find, kept, picked, stride_for
 from .tiles import Places, Tiles
 
 
@@ -89,7 +89,7 @@ def mark(
     """Return the marks for steps of ``batch`` entries. ``where`` is None if all tiles meet."""
     entry, row, column = _entries(omitted, tiles, listed, where)
     ordered = jax.lax.sort(entry, is_stable=False)
-    distinct = compacted(ordered, jnp.diff(ordered, prepend=np.int32(-1)) > 0, BEYOND)
+    distinct = picked(ordered, kept(jnp.diff(ordered, prepend=np.int32(-1)) > 0, tuning))
     slot = jnp.searchsorted(distinct, entry, method="scan_unrolled" if tuning.unroll else "scan")
     stride = stride_for(len(entry))
     bits = jnp.zeros((len(entry) + batch + stride, tiles.members.shape[1]), np.uint32)

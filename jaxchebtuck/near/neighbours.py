@@ -55,12 +55,12 @@ class Neighbours:
         if self.tiles is None or self.places is None:
             return jnp.zeros((len(unit), 4 if jet else 1), unit.dtype)
         periodic, size = any(self.columns.pbc), min(_SIZE, len(unit))
-        tiles, places = arrange(self.columns, size, unit, edges)
+        tiles, places = arrange(self.columns, size, unit, edges, tuning)
         meeting = runs.meeting(self.columns, edges, places, self.places, _SIZE, half=False)
         pairs = size * _SIZE
         most = round_up(2 * meeting.lengths.size, 8)
         batch = min(tuning.rows(pairs, tuning.cached // pairs), most)
-        listed = runs.listing(meeting, batch)
+        listed = runs.listing(meeting, batch, tuning)
         in_parts = points.rest is not None or self.positions.rest is not None
 
         def packed(tiles: Tiles, parts: Parts) -> jax.Array:
@@ -69,11 +69,13 @@ class Neighbours:
 
         def compute(place: runs.Entries, *pieces: jax.Array) -> list[jax.Array]:
             polynomial, edges, ours, slack, theirs, charges = pieces
+            rounded = theirs[:, :3]
             if periodic:
-                theirs = settled(theirs + times(place.images.astype(edges.dtype), edges)[..., None])
+                shifts = times(place.images.astype(edges.dtype), edges)
+                rounded = settled(rounded + shifts[..., None])
                 slack = slack + image_slack(edges)
             # The points run along the last axis, so that sums over the charges vectorise.
-            gaps = ours[:, :3, None, :] - theirs[:, :3, :, None]
+            gaps = ours[:, :3, None, :] - rounded[..., None]
             if in_parts:
                 gaps = gaps + (ours[:, 3:, None, :] - theirs[:, 3:, :, None])
             x, y, z = jnp.unstack(gaps, axis=1)
@@ -85,7 +87,7 @@ class Neighbours:
 
         first, second = Rows("first"), Rows("second")
         found = sweep(
-            lambda listed, step: runs.entries(listed, batch, step, periodic),
+            lambda listed, step: runs.entries(listed, batch, step, periodic, tuning),
             compute,
             listed,
             (listed.total + batch - 1) // batch,
@@ -113,10 +115,15 @@ def columns_for(edges: np.ndarray, periodic: Flags, cutoff: float, count: int) -
     return columns
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def neighbours(
-    columns: Columns, positions: Parts, charges: jax.Array, unit: jax.Array, edges: jax.Array
+    columns: Columns,
+    tuning: Tuning,
+    positions: Parts,
+    charges: jax.Array,
+    unit: jax.Array,
+    edges: jax.Array,
 ) -> Neighbours:
     """Sort wrapped charges into tiles, given also their multiples of the edges."""
-    tiles, places = arrange(columns, _SIZE, unit, edges) if len(charges) else (None, None)
+    tiles, places = arrange(columns, _SIZE, unit, edges, tuning) if len(charges) else (None, None)
     return Neighbours(positions, charges, tiles, places, columns)

@@ -70,12 +70,14 @@ class Tiling:
     size: int
     entries: int
 
-    def arrange(self, unit: jax.Array, edges: jax.Array, mask: jax.Array | None) -> Arrangement:
+    def arrange(
+        self, unit: jax.Array, edges: jax.Array, mask: jax.Array | None, tuning: Tuning
+    ) -> Arrangement:
         """Sort wrapped charges into tiles, and find which tiles meet."""
         if self.columns is None:
             tiles = in_given_order(len(unit), self.size)
             return Arrangement(tiles, None, runs.all_pairs(len(tiles.members)))
-        tiles, places = arrange(self.columns, self.size, unit, edges, mask)
+        tiles, places = arrange(self.columns, self.size, unit, edges, tuning, mask)
         meeting = runs.meeting(self.columns, edges, places, places, self.size, half=True)
         return Arrangement(tiles, places, meeting)
 
@@ -96,14 +98,14 @@ class Tiling:
         periodic = self.columns is not None and any(self.columns.pbc)
         share = self.entries / (1 if devices is None else len(devices.numbers))
         batch = min(tuning.rows(self.size**2, tuning.cached // self.size**2), round_up(share, 8))
-        listed, marked = runs.listing(meeting, batch), None
+        listed, marked = runs.listing(meeting, batch, tuning), None
         if omitted is not None:
             where = None if self.columns is None or places is None else (self.columns, places)
             marked = marks.mark(omitted, tiles, listed, where, batch, tuning)
         pairs = 0 if omitted is None else len(omitted.first)
 
         def locate(lists: tuple[runs.Listing, marks.Marks | None], step: jax.Array) -> _Place:
-            first, second, images, live = runs.entries(lists[0], batch, step, periodic)
+            first, second, images, live = runs.entries(lists[0], batch, step, periodic, tuning)
             # In a tile that meets itself, each lane takes only the later ones.
             earlier = (2 ** np.arange(1, self.size + 1, dtype=np.uint64) - 1).astype(np.uint32)
             itself = (first == second) & (images == 0).all(1)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.access import take
+from .._base.tuning import Tuning
 from .columns import Columns, metric
-from .sorting import BEYOND, compacted, count_up_to, find, running, stride_for
+from .sorting import BEYOND, count_up_to, find, kept, picked, running, stride_for
 from .tiles import Places
 
 
@@ -131,12 +132,11 @@ class Listing(NamedTuple):
     total: jax.Array
 
 
-def listing(runs: Runs, batch: int) -> Listing:
+def listing(runs: Runs, batch: int, tuning: Tuning) -> Listing:
     """Lay out the runs for steps of ``batch`` entries. Runs that overflow give an empty list."""
     lengths = runs.lengths.ravel()
-    ends, numbers = running(lengths), jnp.arange(len(lengths), dtype=np.int32)
-    filled, stride = compacted(numbers, lengths > 0, np.int32(0)), stride_for(len(lengths))
-    in_order = jnp.where(numbers < jnp.sum(lengths > 0, dtype=np.int32), take(ends, filled), BEYOND)
+    ends, filled = running(lengths, tuning), kept(lengths > 0, tuning)
+    in_order, stride = picked(ends, filled), stride_for(len(lengths))
     padded = jnp.pad(in_order, (0, batch + stride), constant_values=BEYOND)
     total = jnp.where(runs.overflows, 0, ends[-1])
     return Listing(runs, ends - lengths, filled, padded, in_order[stride - 1 :: stride], total)
@@ -151,13 +151,16 @@ class Entries(NamedTuple):
     live: jax.Array
 
 
-def entries(listed: Listing, batch: int, step: jax.Array, periodic: bool) -> Entries:
+def entries(
+    listed: Listing, batch: int, step: jax.Array, periodic: bool, tuning: Tuning
+) -> Entries:
     """Return the entries of one step. Beyond the end of the list they are not ``live``."""
     runs, stride, start = listed.runs, stride_for(len(listed.filled)), step * batch
     skipped = find(listed.coarse, stride, start)
     ends = jax.lax.dynamic_slice_in_dim(listed.ends, skipped, batch + stride)
-    number = jnp.minimum(skipped + count_up_to(ends - start, batch), len(listed.filled) - 1)
-    run, entry = take(listed.filled, number), start + jnp.arange(batch, dtype=np.int32)
+    number, last = skipped + count_up_to(ends - start, batch, tuning), len(listed.filled) - 1
+    run = jnp.minimum(take(listed.filled, jnp.minimum(number, last)), last)
+    entry = start + jnp.arange(batch, dtype=np.int32)
     live = entry < listed.total
 
     def field(array: jax.Array) -> jax.Array:

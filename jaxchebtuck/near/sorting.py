@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.sharding import vary_like
+from .._base.tuning import Tuning
+
 #: Larger than any number that is sorted or searched here.
 BEYOND = np.int32(2**31 - 1)
 
@@ -22,21 +25,37 @@ def sort_keys(keys: jax.Array, bound: int) -> tuple[jax.Array, jax.Array]:
     return (both >> bits).astype(np.int32), (both & (2**bits - 1)).astype(np.int32)
 
 
-def running(counts: jax.Array) -> jax.Array:
+def _add_up(total: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    total = total + count
+    return total, total
+
+
+def running(counts: jax.Array, tuning: Tuning) -> jax.Array:
     """Return the running sum in 32 bits."""
-    return jnp.cumsum(counts.astype(np.int32), dtype=np.int32)
+    counts = counts.astype(np.int32)
+    if not tuning.on_host:
+        return jnp.cumsum(counts, dtype=np.int32)
+    # On a CPU the plain loop becomes one kernel, where cumsum becomes ten.
+    return jax.lax.scan(_add_up, vary_like(jnp.int32(0), counts), counts)[1]
 
 
-def count_up_to(numbers: jax.Array, size: int) -> jax.Array:
+def count_up_to(numbers: jax.Array, size: int, tuning: Tuning) -> jax.Array:
     """Return, for each number below ``size``, how many of these are no larger."""
     marks = jnp.zeros(size, np.int32).at[jnp.maximum(numbers, 0)]
-    return running(marks.add(1, mode="drop", wrap_negative_indices=False))
+    return running(marks.add(1, mode="drop", wrap_negative_indices=False), tuning)
 
 
-def compacted(values: jax.Array, keep: jax.Array, filler: np.int32) -> jax.Array:
-    """Move the kept values to the front, in order."""
-    slots = jnp.where(keep, running(keep) - 1, len(values))
-    return jnp.full_like(values, filler).at[slots].set(values, mode="drop")
+def kept(keep: jax.Array, tuning: Tuning) -> jax.Array:
+    """Return the indices of the flags that are set, in order, and then the number of flags."""
+    count = len(keep)
+    slots = jnp.where(keep, running(keep, tuning) - 1, count)
+    front = jnp.full(count, count, np.int32).at[slots]
+    return front.set(jnp.arange(count, dtype=np.int32), mode="drop", wrap_negative_indices=False)
+
+
+def picked(values: jax.Array, index: jax.Array) -> jax.Array:
+    """Return the values at indices from ``kept``, and then ``BEYOND``."""
+    return values.at[index].get(mode="fill", fill_value=int(BEYOND), wrap_negative_indices=False)
 
 
 def stride_for(count: int) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.access import take
 from .._base.pytrees import serializable
+from .._base.tuning import Tuning
 from .columns import Columns, metric
 from .sorting import count_up_to, running, sort_keys
 
@@ -76,7 +77,12 @@ def _in_bins(columns: Columns, unit: jax.Array, edges: jax.Array) -> jax.Array:
 
 
 def arrange(
-    columns: Columns, size: int, unit: jax.Array, edges: jax.Array, mask: jax.Array | None = None
+    columns: Columns,
+    size: int,
+    unit: jax.Array,
+    edges: jax.Array,
+    tuning: Tuning,
+    mask: jax.Array | None = None,
 ) -> tuple[Tiles, Places]:
     """Sort wrapped points, given in multiples of the edges. Those that are masked take no room."""
     count, bins = len(unit), columns.count * columns.layers
@@ -85,16 +91,15 @@ def arrange(
     column = index[:, 0] * columns.shape[1] + index[:, 1]
     keys = column * columns.layers + index[:, 2]
     keys, order = sort_keys(keys if mask is None else jnp.where(mask, keys, bins), bins)
-    starts = count_up_to(keys + 1, bins + 1)
+    starts = count_up_to(keys + 1, bins + 1, tuning)
     bounds = starts[:: columns.layers]
-    firsts = jnp.pad(running((jnp.diff(bounds) + size - 1) // size), (1, 0))
+    firsts = jnp.pad(running((jnp.diff(bounds) + size - 1) // size, tuning), (1, 0))
 
     tile = jnp.arange(count // size + min(count, columns.count), dtype=np.int32)
-    homes = jnp.minimum(count_up_to(firsts[1:], len(tile)), columns.count - 1)
+    homes = jnp.minimum(count_up_to(firsts[1:], len(tile), tuning), columns.count - 1)
     begin, end = take(bounds, homes), take(bounds, homes + 1)
-    ranks = (begin + (tile - take(firsts, homes)) * size)[:, None] + np.arange(size, dtype="i4")[
-        None
-    ]
+    lowest = begin + (tile - take(firsts, homes)) * size
+    ranks = lowest[:, None] + np.arange(size, dtype=np.int32)[None]
     real = ranks < end[:, None]
     members = take(order, jnp.maximum(jnp.minimum(ranks, end[:, None] - 1), 0))
     lanes = jnp.arange(real.size, dtype=np.int32).reshape(real.shape)

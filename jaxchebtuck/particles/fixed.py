@@ -44,7 +44,7 @@ def with_charges(
     region, dtype = form.region, series.dtype
     columns = columns_for(region.matrix, region.periodic, short.cutoff, len(charges))
     arrays = (points, charges, region.multiples(points), region.matrix)
-    near = neighbours(columns, *to_device(arrays, dtype))
+    near = neighbours(columns, tuning(), *to_device(arrays, dtype))
     return Potential(series, to_device(short, dtype), near, to_device(table, dtype), form)
 
 

@@ -90,7 +90,7 @@ def _potential(form: Form, tuning: Tuning, arrays: Setup, system: System) -> Pot
         )
         columns = columns_for(region.matrix, region.periodic, arrays.short.cutoff, len(charges))
         edges = jnp.asarray(region.matrix, dtype)
-        near = neighbours(columns, located.points, charges, located.in_columns, edges)
+        near = neighbours(columns, tuning, located.points, charges, located.in_columns, edges)
         series = assemble(form.series_domain, (table, arrays.factors))
         return Potential(series, arrays.short, near, table, form)
 

@@ -173,7 +173,8 @@ class Plan:
 
     def _run(self, fn: Callable[["Plan", sums.System], Result], call: _Call) -> Result:
         on_host = self._layout.tuning.on_host
-        result = fn(self, self._system(call, look=on_host))
+        with jax.debug_nans(False):  # here a NaN is only the sign to plan again
+            result = fn(self, self._system(call, look=on_host))
         watched = result._series.core if isinstance(result, Potential) else result
         if is_traced(watched) or not _has_nan(watched, on_host):
             return result

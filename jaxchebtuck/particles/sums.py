@@ -137,7 +137,7 @@ def _slopes(layout: Layout, sites: _Sites, wanted: Wanted) -> _Slopes:
     placed, charges = sites.placed, sites.charges
     if not len(charges):
         return _Slopes(charges, placed.positions, placed.unit, 0 * placed.edges)
-    arrangement = layout.tiling.arrange(placed.in_columns, placed.edges, sites.mask)
+    arrangement = layout.tiling.arrange(placed.in_columns, placed.edges, sites.mask, layout.tuning)
     near = layout.tiling.sums(
         arrangement,
         layout.short,
@@ -272,7 +272,8 @@ def status(layout: Layout, system: System) -> Status | CellStatus:
     placed, _, mask, _ = _sites(layout, system)
     crowded = jnp.asarray(False)
     if len(placed.unit):
-        crowded = layout.tiling.arrange(placed.in_columns, placed.edges, mask).runs.overflows
+        arrangement = layout.tiling.arrange(placed.in_columns, placed.edges, mask, layout.tuning)
+        crowded = arrangement.runs.overflows
     if system.basis is None:
         return Status(placed.strays, crowded)
     return CellStatus(placed.strays, crowded, placed.strained)
