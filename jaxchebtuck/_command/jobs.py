@@ -42,12 +42,20 @@ def _timed(work: Callable[[], _Result]) -> tuple[_Result, float]:
     return work(), time.perf_counter() - start
 
 
+def _in_box(result: ChebTuck | Potential) -> np.ndarray:
+    return np.random.default_rng(1).uniform(*np.array(result.domain).T, (_QUERIES, 3))
+
+
+def _queried(result: ChebTuck | Potential, points: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the values, and the best rate in points per second."""
+    runs = [_timed(lambda: np.asarray(result(points))) for _ in range(3)]
+    return runs[0][0], len(points) / min(seconds for _, seconds in runs)
+
+
 def _common(
-    result: ChebTuck | Potential, smooth: ChebTuck, seconds: float
+    result: ChebTuck | Potential, smooth: ChebTuck, seconds: float, rate: float
 ) -> tuple[dict[str, object], list[tuple[str, str]]]:
     low, high = np.array(result.domain).T
-    points = np.random.default_rng(1).uniform(low, high, (_QUERIES, 3))
-    rate = _QUERIES / min(_timed(lambda: np.asarray(result(points)))[1] for _ in range(3))
     figures: dict[str, object] = {
         "domain": result.domain,
         "nodes": smooth.nodes,
@@ -101,13 +109,16 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
     phi, seconds = _timed(
         lambda: potential(positions, charges, kernel, tol=tol, cell=cell, pbc=pbc)
     )
-    figures, lines = _common(phi, phi.long_range, seconds)
-    rng, (low, high) = np.random.default_rng(2), np.array(phi.domain).T
-    points = np.vstack([rng.uniform(low, high, (_SAMPLES, 3)), rng.choice(positions, _SAMPLES)])
-    found = np.asarray(phi(points)).reshape(2, -1)
-    truth, source = _yardstick(system, phi, tol, points)
-    errors = list(map(_relative, found, truth.reshape(2, -1)))
-    span = units.factor * np.percentile(found[0], [1, 99])
+    # The samples are among the timed points, since each count of points is compiled anew.
+    points = _in_box(phi)
+    points[:_SAMPLES] = np.random.default_rng(2).choice(positions, _SAMPLES)
+    values, rate = _queried(phi, points)
+    # In a skewed cell, long_range is a far larger copy of the stored series.
+    figures, lines = _common(phi, phi._series, seconds, rate)
+    found = values[: 2 * _SAMPLES].reshape(2, -1)
+    truth, source = _yardstick(system, phi, tol, points[: 2 * _SAMPLES])
+    on_charges, in_box = map(_relative, found, truth.reshape(2, -1))
+    span = units.factor * np.percentile(values[_SAMPLES:], [1, 99])
     figures |= {
         "charges": len(charges),
         "net_charge": float(charges.sum()),
@@ -117,8 +128,8 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
         "tol": tol,
         "cutoff": phi.cutoff,
         "stored_bytes": phi.nbytes,
-        "error": errors[0],
-        "error_on_charges": errors[1],
+        "error": in_box,
+        "error_on_charges": on_charges,
         "units": units.label,
         "potential_range": span.tolist(),
     }
@@ -129,10 +140,10 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
         *lines,
         (
             "stored size",
-            f"{phi.long_range.size:,} numbers; {phi.nbytes / 1e6:.3g} MB with look-up tables",
+            f"{phi._series.size:,} numbers; {phi.nbytes / 1e6:.3g} MB with look-up tables",
         ),
         ("potential", f"{span[0]:.4g} to {span[1]:.4g} {units.label} in 98% of the box"),
-        ("error", f"{errors[0]:.1e} in the box, {errors[1]:.1e} on charges, for tol {tol:g}"),
+        ("error", f"{in_box:.1e} in the box, {on_charges:.1e} on charges, for tol {tol:g}"),
         ("", f"(relative L2, against {source} at {_SAMPLES} points each)"),
     ]
     return Outcome(phi, figures, lines)
@@ -152,7 +163,7 @@ def _view(values: np.ndarray, heights: np.ndarray) -> tuple[float, float | None]
 def grid_job(values: np.ndarray, axes: tuple[np.ndarray, ...], tol: float) -> Outcome:
     """Compress a grid, and measure the error at all of its points."""
     (f, report), seconds = _timed(lambda: from_grid(values, axes, tol=tol, full_output=True))
-    figures, lines = _common(f, f, seconds)
+    figures, lines = _common(f, f, seconds, _queried(f, _in_box(f))[1])
     error, ratio = _relative(f.on_grid(*axes), values), values.size / f.size
     largest = report.details["grid_error"] / (np.abs(values).max() or 1.0)
     figures |= {
