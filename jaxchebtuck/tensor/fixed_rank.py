@@ -6,6 +6,7 @@ Axes beyond those of the ranks are value axes. Their components count alike, wha
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,9 @@ from .._base.tuning import Tuning
 from . import components
 from .formats import CP, Tucker, sum_terms
 from .subspace import OVERSAMPLING, leading_subspace
+
+# A smaller core is decomposed in less time than a way round that would take to compile.
+_LARGE_CORE = 2**12
 
 
 def clip_ranks(ranks: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
@@ -120,17 +124,74 @@ def shares(weights: Array) -> Array:
     return relative if weights.ndim == 1 else norm(components.columns(relative, 1), 1)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def from_cp(cp: CP, ranks: tuple[int, ...], sweeps: int, plain: bool, tune: Tuning) -> Tucker:
-    """Run the reduced HOSVD. ``plain`` takes the side matrices as they are, as the paper does."""
-    sides = cp.factors
+class _Sides(NamedTuple):
+    """A CP tensor; per axis, the matrix whose leading vectors matter, and a basis of those."""
+
+    cp: CP
+    matrices: Sequence[Array]
+    bases: Sequence[Array]
+
+
+def _sides(cp: CP, widths: Sequence[int], plain: bool) -> _Sides:
+    matrices = cp.factors
     if not plain:
         cp = unit_columns(cp)
         share = shares(cp.weights)
         # The floor keeps a term of zero weight where there is room, for the weight's derivative.
         emphasis = jnp.hypot(share, 1000 * jnp.finfo(share.dtype).eps)
-        sides = [factor * emphasis[None] for factor in cp.factors]
-    spare = 0 if plain and not sweeps else OVERSAMPLING
-    widths = [min(rank + spare, *side.shape) for rank, side in zip(ranks, sides, strict=True)]
-    tucker = project(cp, list(map(leading_subspace, sides, widths)), tune)
-    return compose(tucker.factors, from_dense(tucker.core, ranks, sweeps)) if spare else tucker
+        matrices = [factor * emphasis[None] for factor in cp.factors]
+    pairs = zip(matrices, widths, strict=True)
+    return _Sides(cp, matrices, [leading_subspace(m, min(width, *m.shape)) for m, width in pairs])
+
+
+class _Method(NamedTuple):
+    """A reduced HOSVD that takes spare directions from the sides, and lets the core choose."""
+
+    ranks: tuple[int, ...]
+    sweeps: int
+    plain: bool
+    tune: Tuning
+
+    def sides(self, cp: CP) -> _Sides:
+        return _sides(cp, [rank + OVERSAMPLING for rank in self.ranks], self.plain)
+
+    def choose(self, sides: _Sides) -> Tucker:
+        core, bases = project(sides.cp, sides.bases, self.tune)
+        return compose(bases, from_dense(core, self.ranks, self.sweeps))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unless_exhausted(method: _Method, cp: CP) -> Tucker:
+    """Run the method, but skip its choice where the spare directions hold only rounding."""
+    sides = method.sides(cp)
+    widths = tuple(basis.shape[1] for basis in sides.bases)
+    ranks = clip_ranks(method.ranks, widths + cp.weights.shape[1:])
+    exhausted = [
+        norm(matmul(basis[:, rank:].T, matrix)) <= 8 * jnp.finfo(matrix.dtype).eps * norm(matrix)
+        for matrix, basis, rank in zip(sides.matrices, sides.bases, ranks, strict=True)
+    ]
+
+    def leading(sides: _Sides) -> Tucker:
+        bases = [basis[:, :rank] for basis, rank in zip(sides.bases, ranks, strict=True)]
+        return project(sides.cp, bases, method.tune)
+
+    return jax.lax.cond(jnp.stack(exhausted).all(), leading, method.choose, sides)
+
+
+@_unless_exhausted.defjvp
+def _always_choose(
+    method: _Method, primals: tuple[CP], tangents: tuple[CP]
+) -> tuple[Tucker, Tucker]:
+    # A basis has a derivative only as a whole, so its first columns cannot be taken here.
+    return jax.jvp(lambda cp: method.choose(method.sides(cp)), primals, tangents)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def from_cp(cp: CP, ranks: tuple[int, ...], sweeps: int, plain: bool, tune: Tuning) -> Tucker:
+    """Run the reduced HOSVD. ``plain`` takes the side matrices as they are, as the paper does."""
+    if plain and not sweeps:
+        return project(cp, _sides(cp, ranks, plain).bases, tune)
+    method = _Method(ranks, sweeps, plain, tune)
+    if math.prod(ranks) < _LARGE_CORE:
+        return method.choose(method.sides(cp))
+    return _unless_exhausted(method, cp)

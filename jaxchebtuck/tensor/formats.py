@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import Array, ArrayLike, einsum, mode_products, namespace, row_products
+from .._base.arrays import Array, ArrayLike, einsum, matmul, mode_products, namespace, row_products
 from .._base.checks import check_finite, float_dtype, real_array
 from .._base.limits import check_memory
-from .._base.loops import add_blocks
+from .._base.loops import add_blocks, map_blocks
 from .._base.pytrees import serializable
+from .._base.sharding import automatic
 from .._base.tuning import Tuning, tuning
+
+# So many products of factors stay in a CPU's cache.
+_IN_CACHE = 2**17
 
 
 @serializable
@@ -107,6 +112,19 @@ def _check_dense(shape: tuple[int, ...], dtype: np.dtype) -> None:
     check_memory(needed, f"A dense tensor of shape {shape}", "select rows of the factors first")
 
 
+def _by_slices(weights: Array, factors: Sequence[Array], slices: int) -> Array:
+    """Form a CP tensor so many slices at a time, each from all terms by one matrix product."""
+    first, *middle, last = factors
+
+    def block(rows: Array) -> Array:
+        products = rows
+        for factor in middle:
+            products = (products[:, None] * factor[None]).reshape(-1, len(weights))
+        return matmul(products, last.T).reshape(len(rows), *map(len, factors[1:]))
+
+    return map_blocks(block, first * weights[None], slices)
+
+
 def sum_terms(weights: Array, factors: Sequence[Array], tune: Tuning | None = None) -> Array:
     """Form a CP tensor by matrix products over blocks of terms. Weights may have value axes."""
     xp, shape = namespace(weights, factors), tuple(len(factor) for factor in factors)
@@ -114,6 +132,10 @@ def sum_terms(weights: Array, factors: Sequence[Array], tune: Tuning | None = No
         components = weights.reshape(len(weights), math.prod(weights.shape[1:])).T
         flat = sum_terms(xp.ones(len(weights), weights.dtype), [*factors, components], tune)
         return flat.reshape(shape + weights.shape[1:])
+    if xp is not np and len(shape) > 2 and (tune or tuning()).on_host:
+        slices = _IN_CACHE // max(len(weights) * math.prod(shape[1:-1]), 1)
+        if 0 < slices < shape[0]:
+            return automatic(partial(_by_slices, slices=slices), weights, factors)
 
     def add(total: Array, terms: Sequence[Array]) -> Array:
         first, *others, scale = terms
@@ -131,11 +153,11 @@ def sum_terms(weights: Array, factors: Sequence[Array], tune: Tuning | None = No
     return total.reshape(shape)
 
 
-def _unpack(pair: Any, name: str, first: str, finite: bool) -> tuple[Array, tuple[Array, ...]]:
+def _unpack(pair: Factored, name: str, first: str, finite: bool) -> tuple[Array, tuple[Array, ...]]:
     """Check a pair of an array and matrices, and give all one float dtype."""
     try:
-        head, tail = pair
-        tail = list(tail)
+        head, others = pair
+        tail = list(others)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be a pair ({first}, factors), but is a {type(pair).__name__}."
@@ -144,7 +166,7 @@ def _unpack(pair: Any, name: str, first: str, finite: bool) -> tuple[Array, tupl
         raise ValueError(f"{name} has no factors; give one matrix per axis.")
     names = [first] + [f"factors[{axis}]" for axis in range(len(tail))]
     if head is None and first == "weights":  # TensorLy's way to say that all are one
-        head = np.ones(np.shape(tail[0])[1:], int)
+        head = np.ones(real_array(tail[0], names[1]).shape[1:], int)
     arrays = [real_array(array, label) for array, label in zip([head, *tail], names, strict=True)]
     for array, label in zip(arrays, names, strict=True):
         if label != first and (array.ndim != 2 or not len(array)):
@@ -154,8 +176,8 @@ def _unpack(pair: Any, name: str, first: str, finite: bool) -> tuple[Array, tupl
     dtype = float_dtype(*arrays)
     if namespace(arrays) is np and any(array.dtype.itemsize > 4 for array in arrays):
         dtype = np.dtype(np.float64)  # host data keeps its digits until it moves to a device
-    head, *tail = (array if array.dtype == dtype else array.astype(dtype) for array in arrays)
-    return head, tuple(tail)
+    arrays = [array if array.dtype == dtype else array.astype(dtype) for array in arrays]
+    return arrays[0], tuple(arrays[1:])
 
 
 def as_cp(cp: Factored, *, values: bool = False) -> CP:

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import CUBE, inside, mesh
+from references import mesh
 
 import jaxchebtuck as ct
 

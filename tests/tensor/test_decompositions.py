@@ -137,3 +137,33 @@ def test_the_error_at_given_ranks_does_not_depend_on_the_scale(noise, dtype, rng
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("extra", [0, 1], ids=["exhausted", "outlasting"])
+def test_a_large_core_is_right_whether_or_not_the_sides_outlast_the_ranks(extra, rng):
+    factors = [rng.normal(size=(30, 16)) @ rng.normal(size=(16, 60)) for _ in range(3)]
+    changes, weights = rng.normal(size=(30, 30)), rng.normal(size=60)
+    # This direction is large in the side, and its two terms cancel: only the core can tell.
+    stray = factors[0][:, :1] + extra * rng.normal(size=(30, 1))
+    factors = [np.hstack([f, f[:, :1], f[:, :1]]) for f in factors]
+    factors[0][:, -2:], weights = stray, np.append(weights, [1e3, -1e3])
+
+    def dense(t):
+        moved = [factors[0] + t * changes @ factors[0], *factors[1:]]
+        return rhosvd((weights, moved), rank=16).to_dense()
+
+    assert relative(jax.jit(dense)(0.0), full((weights, factors))) < 1e-11
+    slope = jax.jit(jax.jacfwd(dense))(0.0)
+    assert relative(slope, full((weights, [changes @ factors[0], *factors[1:]]))) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "shape, terms", [((21, 40, 7), 700), ((5, 9, 8, 3), 600), ((3, 70, 4), 2000)]
+)
+def test_many_terms_are_summed_on_the_device(shape, terms, rng):
+    weights, factors = rng.normal(size=terms), [rng.normal(size=(n, terms)) for n in shape]
+    operands = [item for axis, factor in enumerate(factors) for item in (factor, [axis, 9])]
+    truth = np.einsum(weights, [9], *operands, list(range(len(shape))))
+    assert relative(ct.CP(jnp.asarray(weights), factors).to_dense(), truth) < 1e-13
+    slope = jax.grad(lambda scale: jnp.sum(truth * ct.CP(scale * weights, factors).to_dense()))
+    assert slope(1.0) == pytest.approx(np.sum(truth**2))

@@ -10,7 +10,7 @@ UNITS = np.array([[1e12, 1.0], [1e-12, 0.0]])
 
 
 def formats(rng, side=20):
-    """Return one tensor with a (2, 2) value in all formats. Its small components are the hardest."""
+    """Return one tensor with a (2, 2) value in all formats. Its small parts are the hardest."""
     gaps = np.linspace(-1, 1, side)[:, None] - rng.uniform(-1, 1, (3, 1, 12))
     factors = tuple(np.exp(-2 * gaps**2))
     weights = rng.normal(size=(12, 2, 2)) * UNITS
