@@ -25,8 +25,8 @@ Function: TypeAlias = Callable[[Any], ArrayLike]
 
 # Given more nodes than this, "auto" samples fibres.
 _LARGEST_GRID = 2**25
-# The points at which a report on a given grid is checked.
-_CHECKS = 64
+# A report on a given grid is checked at a quarter as many points as were sampled, within these.
+_FEWEST_CHECKS, _MOST_CHECKS = 96, 3072
 
 
 class Keywords(TypedDict, total=False):
@@ -68,11 +68,13 @@ def checked_options(ndim: int, method: str, **given: Unpack[Keywords]) -> Option
 
 
 def _checked(report: Report, sampler: Sampler, function: ChebTuck, seed: int) -> Report:
-    """Raise the figures that the coefficients gave, where samples between the nodes deny them."""
-    evaluations, errors = sampler.evaluations, misfit(sampler, function, _CHECKS, seed).errors
-    xp, details = namespace(errors), {**report.details, "checks": _CHECKS}
+    """Raise the figures that the grid gave, where samples between the nodes deny them."""
+    evaluations = sampler.evaluations
+    count = min(max(evaluations // 4, _FEWEST_CHECKS), _MOST_CHECKS)
+    errors = misfit(sampler, function, count, seed).errors
+    xp, details = namespace(errors), {**report.details, "checks": sampler.evaluations - evaluations}
 
-    def at_least(figure: float | Array | None, measured: Array) -> Array:
+    def at_least(figure: float | Array, measured: Array) -> Array:
         return xp.maximum(xp.asarray(figure, errors.dtype), measured)
 
     if sampler.shape:
@@ -80,7 +82,7 @@ def _checked(report: Report, sampler: Sampler, function: ChebTuck, seed: int) ->
             details["component_errors"], errors.reshape(sampler.shape)
         )
     estimate = at_least(report.error_estimate, errors.max())
-    bound = at_least(report.error_bound, errors.max())
+    bound = None if report.error_bound is None else at_least(report.error_bound, errors.max())
     return Report(report.converged, evaluations, estimate, bound, details)
 
 
@@ -102,7 +104,9 @@ def approximate(
     remedy = truncation.PASS_SIZES + (", with method='full'" if method == "cross" else "")
     checks.require_eager(sampler.name, remedy)
     function, report = build(sampler, options)
-    return function, report if full_output else None
+    if not full_output:
+        return function, None
+    return function, report if nodes is None else _checked(report, sampler, function, options.seed)
 
 
 @overload

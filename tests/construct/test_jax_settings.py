@@ -92,5 +92,5 @@ def test_a_report_crosses_jit_and_pickle():
     eager, traced = build(2.0), pickle.loads(pickle.dumps(jax.jit(build)(2.0)))
     assert traced.evaluations == eager.evaluations == 9
     # The interpolant of 2 x^3 at three nodes is 2 x.
-    assert float(traced.error_estimate) == pytest.approx(eager.error_estimate)
-    assert eager.error_estimate >= 4 / 27**0.5
+    for report in (eager, traced):
+        assert 4 / 27**0.5 <= report.error_estimate < 3

@@ -58,6 +58,22 @@ def test_the_estimate_on_given_nodes_looks_between_them(method, rng):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("nodes", [16, 24])
+def test_the_estimate_on_given_nodes_sees_a_cusp(nodes, method):
+    f, report = build(
+        lambda p: ((p - PEAK) ** 2).sum(1) ** 0.25, CUBE, method, nodes=nodes, tol=1e-4
+    )
+    assert series_values(f, [PEAK])[0] < 2 * report.error_estimate
+
+
+@pytest.mark.parametrize("budget", range(1000, 1700, 100))
+def test_the_first_axis_leaves_samples_for_the_others(budget):
+    with pytest.warns(ct.ConvergenceWarning, match="max_evaluations"):
+        _, report = build(lambda p: abs(p - 0.1).sum(1), ((-1, 1),) * 4, max_evaluations=budget)
+    assert report.evaluations <= budget
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_a_polynomial_that_aliases_to_a_constant_is_noticed(method):
     _, report = build(lambda p: np.cos(16 * np.arccos(p[:, 0])), SQUARE, method, nodes=9)
     assert report.error_estimate > 1.5

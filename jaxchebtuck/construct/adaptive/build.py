@@ -78,16 +78,6 @@ def _capped(
     return Approximation(series, errors, found.cut + float(cut) * sizes), float(cut)
 
 
-def _off_grid_errors(evidence: Evidence, series: Tucker) -> np.ndarray:
-    """Return the largest errors between the nodes that were given."""
-    target = evidence.target
-    points = target.random_points(on_grid=False)
-    room = target.options.max_evaluations - target.sampler.evaluations
-    evidence.watch(points[: max(room, 8)])
-    evidence.watch_roughest(series)
-    return largest(evidence.climb(series, evidence.errors(series)))
-
-
 def _clear_of_underflow(series: Tucker, smallest: float, dtype: np.dtype) -> Tucker:
     """Return the same series in a form whose terms XLA will not flush to zero.
 
@@ -129,8 +119,6 @@ def build(sampler: Sampler, options: Options) -> tuple[ChebTuck, Report]:
         if options.tol is not None and converged:
             cause = f"The limit is rank={wanted.ranks}; ranks {needed} would reach it"
             converged = judge(target, errors, cause, missed=change > target.tol)
-    if target.nodes is not None:
-        errors = np.maximum(errors, _off_grid_errors(evidence, found.series))
     # The result is stored and evaluated in the samples' dtype.
     errors = np.maximum.reduce([errors, 2 * target.eps * target.scale, target.noise / 2])
     bounds = (errors + math.sqrt(math.prod(nodes)) * found.cut) * target.unit

@@ -65,6 +65,12 @@ class Cross:
         unsampled = core - math.prod(self._core.shape[:-1])
         return self._target.permits(count + unsampled, _CORE_COPIES * max(core, count), nodes)
 
+    def _reserve(self, axis: int, lines: int) -> int:
+        """Return the samples that other axes need for their first fibres, and for a first core."""
+        waiting = [self.nodes[a] for a in self._axes if a != axis and not self.ranks[a]]
+        per_line = sum(count + len(_OFF_GRID) + 1 for count in waiting)
+        return lines * per_line + lines ** len(self._axes) if waiting else 0
+
     def _resolved_fibres(self, axis: int, through: np.ndarray) -> np.ndarray:
         """Sample ``(n, K, C)`` fibres, doubling the axis's nodes while they need it."""
         target, basis = self._target, self._bases[axis]
@@ -82,7 +88,8 @@ class Cross:
             if target.resolves(axis, fibres) and target.accepts(miss):
                 return fibres
             count = 2 * len(fibres) - 1
-            if not self._permits(len(fibres) * len(through), axis, len(through), count):
+            needed = len(fibres) * len(through) + self._reserve(axis, len(through))
+            if not self._permits(needed, axis, len(through), count):
                 target.give_up_on(np.maximum(tail_size(fibres), miss / 10))
                 return fibres
             finer = np.empty((count, *fibres.shape[1:]))

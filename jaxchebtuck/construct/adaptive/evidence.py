@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import mode_products, unfold
-from ...chebyshev.nodes import chebyshev_nodes, to_values
-from ...tensor import components
+from ..._base.arrays import mode_products
 from ...tensor.formats import Tucker
 from ..sampling import host_series
 from ..sampling.samplers import grid_points
@@ -57,16 +55,9 @@ class Evidence:
             self.watch(np.array([*itertools.product((-1.0, 1.0), repeat=ndim), [0.0] * ndim]))
 
     def watch_roughest(self, series: Tucker) -> None:
-        """Add the point at which the high degrees gather: that of a cusp, if there is one."""
-        if not self.target.affords(1):
-            return
-        core, point = components.balanced(np.asarray(series.core), self.target.ndim)[0], []
-        for axis, factor in enumerate(series.factors):
-            high = np.asarray(factor) * np.linalg.norm(unfold(core, axis), axis=1)
-            high[: len(high) // 2] = 0
-            count = 2 * len(high) + 1
-            point.append(chebyshev_nodes(count)[np.square(to_values(high, count)).sum(1).argmax()])
-        self.watch(np.array([point]))
+        """Add the point of a cusp, if there is one."""
+        if self.target.affords(1):
+            self.watch(host_series.roughest_point(series)[None])
 
     def keep(self, patch: Patch) -> np.ndarray:
         """Keep samples for later surveys, and return their values."""

@@ -67,7 +67,7 @@ class Target:
         self.sampler, self.options, self.nodes = sampler, options, options.nodes
         self.rng, self.ndim = np.random.default_rng(options.seed), len(sampler.domain)
         self.limits: set[Limit] = set()
-        self.first_points = self.random_points(on_grid=self.nodes is not None)
+        self.first_points = self._random_points()
         if self.nodes is None:
             self.first_points = np.vstack([self.first_points, sampler.landmarks()])
         values = sampler.at(self.first_points)
@@ -80,10 +80,10 @@ class Target:
             self._measured = np.where(alone, self.silenced, level / self.unit)
         self.first_values = self._received(values)
 
-    def random_points(self, on_grid: bool) -> np.ndarray:
+    def _random_points(self) -> np.ndarray:
         """Return points at which to check results."""
         count = min(max(16**self.ndim, 64), 4096, max(self.options.max_evaluations // 8, 8))
-        if on_grid and self.nodes is not None:
+        if self.nodes is not None:
             index = self.rng.integers(0, self.nodes, (count, self.ndim))
             return np.stack(list(map(unit_nodes, index.T, self.nodes)), 1)
         spread = self.rng.uniform(-1, 1, (count, self.ndim))

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.arrays import mode_products, pad_rows, row_products
+from ..._base.arrays import mode_products, pad_rows, row_products, unfold
+from ...chebyshev.nodes import chebyshev_nodes, to_values
 from ...chebyshev.series import values_at
+from ...tensor import components
 from ...tensor.formats import Tucker
 
 # From this many nodes on, forming every polynomial at every point is the main cost of a build.
@@ -30,8 +32,8 @@ def series_at(coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray:
     if count < _LONG:
         return values_at(coefficients, unit)
     stride = math.isqrt(count - 1) + 1
-    table = pad_rows(coefficients, stride**2).reshape(stride, stride, width).swapaxes(0, 1)
-    table, size = table.reshape(stride, -1), max(1, 2**17 // (stride * width))
+    blocks = pad_rows(coefficients, stride**2).reshape(stride, stride, width)
+    table, size = unfold(blocks, 1), max(1, 2**17 // (stride * width))
     values = np.empty((len(unit), width))
     for start in range(0, len(unit), size):
         x = unit[start : start + size]
@@ -88,3 +90,14 @@ def on_lines(series: Tucker, axis: int, along: np.ndarray, through: np.ndarray) 
 def on_grid(series: Tucker, axes: Sequence[np.ndarray]) -> np.ndarray:
     """Return the ``(n1, ..., nd, C)`` values on a product grid."""
     return mode_products(np.asarray(series.core), columns_at(series, axes))
+
+
+def roughest_point(series: Tucker) -> np.ndarray:
+    """Return the point at which the high degrees gather: that of a cusp, if there is one."""
+    core, point = components.balanced(np.asarray(series.core), len(series.factors))[0], []
+    for axis, factor in enumerate(series.factors):
+        high = np.asarray(factor) * np.linalg.norm(unfold(core, axis), axis=1)
+        high[: len(high) // 2] = 0
+        count = 2 * len(high) + 1
+        point.append(chebyshev_nodes(count)[np.square(to_values(high, count)).sum(1).argmax()])
+    return np.array(point)

@@ -67,7 +67,8 @@ def _parameter_key(value: Any) -> Hashable:
         return tuple(map(_parameter_key, value))
     if isinstance(value, np.ndarray):
         return _contents(value)
-    return type(value), value
+    kind: type = type(value)  # 1, 1.0 and True are equal
+    return kind, value
 
 
 def _structure(jaxpr: Jaxpr) -> Hashable:
