@@ -144,6 +144,14 @@ def test_a_coefficient_that_starts_at_zero_has_its_derivative(nodes, mode):
     assert jax.jit(mode(value))(0.0) == pytest.approx(0.21, abs=1e-12)
 
 
+def test_with_the_rank_of_the_nodes_any_change_has_its_derivative():
+    def value(a):
+        f = ct.from_function(lambda p: 1 + a * jnp.cos(5 * p.prod()), SQUARE, nodes=25, rank=25)
+        return f([0.5, 0.6])
+
+    assert jax.jit(jax.grad(value))(0.0) == pytest.approx(np.cos(1.5), abs=1e-12)
+
+
 @pytest.mark.parametrize("options", [{"method": "full"}, {"method": "cross"}, {"nodes": 17}])
 def test_a_tolerance_beyond_float32_is_not_converged(single, options):
     with pytest.warns(ct.ConvergenceWarning, match="jax_enable_x64"):
