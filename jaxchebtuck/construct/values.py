@@ -1,6 +1,7 @@
 """Values at Chebyshev nodes to a ChebTuck: the paper's Algorithm 1."""
 
 import math
+from functools import partial
 from typing import Literal, overload
 
 import jax
@@ -9,12 +10,12 @@ import jax.numpy as jnp
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, is_traced, mode_products
 from .._base.checks import Domain, Sizes
-from ..chebyshev.nodes import chebyshev_nodes, coefficient_tensor
-from ..chebyshev.series import values_at
+from ..chebyshev.nodes import chebyshev_nodes, coefficient_tensor, to_values
 from ..function.chebtuck import ChebTuck, assemble
 from ..tensor import components
 from ..tensor.decompositions import as_dense
 from ..tensor.formats import Tucker
+from ..tensor.inputs import on_any_mesh
 from ..tensor.truncation import Request, request, truncate
 from .narrowing import narrow_first
 from .report import Report, finish
@@ -36,7 +37,7 @@ def _errors(values: Array, coefficients: Array, series: Tucker) -> tuple[Array, 
     """
     grid, sizes = tuple(range(len(series.factors))), jnp.abs(coefficients)
     tails = [jnp.moveaxis(sizes, a, 0)[max(sizes.shape[a] - 2, 1) :].sum(grid) for a in grid]
-    sides = [values_at(f, chebyshev_nodes(len(f)).astype(f.dtype)) for f in series.factors]
+    sides = [to_values(f, len(f)) for f in series.factors]
     at_nodes = jnp.abs(mode_products(series.core, sides) - values).max(grid)
     return jnp.stack(tails).sum(0), at_nodes, 4 * jnp.finfo(values.dtype).eps * sizes.sum(grid)
 
@@ -134,4 +135,5 @@ def from_values(
         raise ValueError(f"nodes is {nodes}, but values has shape {shape}; leave nodes out.")
     array = as_dense(values, "values", lambda index: node_at(box, shape, index), len(box))
     wanted = request(tol, rank, sweeps, len(box), array.dtype)
-    return finish(*interpolate(array, box, wanted, full_output))
+    work = partial(interpolate, domain=box, wanted=wanted, full_output=full_output)
+    return finish(*on_any_mesh(work, array))

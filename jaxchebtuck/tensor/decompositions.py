@@ -10,9 +10,9 @@ from .._base.checks import Sizes
 from .._base.limits import check_memory
 from ..chebyshev.series import kept_length
 from . import components, to_tolerance
-from .formats import CP, Factored, Tucker, as_cp, as_tucker
-from .inputs import whole
-from .truncation import moved, request, truncate
+from .formats import CP, Factored, Tensor, Tucker, as_cp, as_tucker
+from .inputs import on_any_mesh, whole
+from .truncation import Request, moved, request, truncate
 
 
 def as_dense(
@@ -38,6 +38,10 @@ def with_terms(cp: CP) -> CP:
     return CP(pad_rows(cp.weights, 1), tuple(pad_rows(factor.T, 1).T for factor in cp.factors))
 
 
+def _truncated(source: Tensor, wanted: Request, plain: bool = False) -> Tucker:
+    return on_any_mesh(lambda own: truncate(own, wanted, measure=False, plain=plain).tucker, source)
+
+
 def hosvd(tensor: ArrayLike, *, tol: float | None = None, rank: Sizes | None = None) -> Tucker:
     """Return the sequentially truncated higher-order SVD, with orthonormal factors.
 
@@ -46,7 +50,7 @@ def hosvd(tensor: ArrayLike, *, tol: float | None = None, rank: Sizes | None = N
     """
     array = as_dense(tensor, "tensor")
     wanted = request(tol, rank, 0, array.ndim, array.dtype)
-    return truncate(array, wanted, measure=False).tucker
+    return _truncated(array, wanted)
 
 
 def tucker_als(
@@ -59,9 +63,9 @@ def tucker_als(
     """
     array = as_dense(tensor, "tensor")
     wanted = request(tol, rank, sweeps, array.ndim, array.dtype)
-    result, error, _ = truncate(array, wanted, measure=False)
     if wanted.tol is None:
-        return result
+        return _truncated(array, wanted)
+    result, error, _ = truncate(array, wanted, measure=False)
     allowed = wanted.tol * float(norm(to_host(result.core)))
     if error >= allowed:
         return result
@@ -86,7 +90,16 @@ def rhosvd(
     source = with_terms(whole(as_cp(cp)))
     plain = checks.choice(truncation, ("relative", "side"), "truncation") == "side"
     wanted = request(tol, rank, sweeps, len(source.shape), checks.float_dtype(source.weights))
-    return truncate(source, wanted, measure=False, plain=plain).tucker
+    return _truncated(source, wanted, plain)
+
+
+def _term_per_fibre(source: Tucker) -> CP:
+    (core, factors), order = source, np.argsort(source.ranks, kind="stable")
+    fibres = core.transpose(order).reshape(-1, max(source.ranks))
+    index = np.indices([source.ranks[axis] for axis in order[:-1]]).reshape(-1, len(fibres))
+    columns = [factors[axis][:, rows] for axis, rows in zip(order, index, strict=False)]
+    columns.append(matmul(factors[order[-1]], fibres.T))
+    return moved(CP(np.ones(len(fibres)), tuple(columns[i] for i in np.argsort(order))), core.dtype)
 
 
 def tucker_to_cp(tucker: Factored, *, tol: float | None = None) -> CP:
@@ -98,16 +111,10 @@ def tucker_to_cp(tucker: Factored, *, tol: float | None = None) -> CP:
     """
     source = whole(as_tucker(tucker))
     dtype = checks.float_dtype(source.core)
-    order = np.argsort(source.ranks, kind="stable")
     terms = source.core.size // max(source.ranks)
     check_memory(8 * terms * sum(source.shape), f"A CP tensor of {terms} terms", "truncate first")
-    if tol is None or len(order) == 1:
-        core, factors = moved(source, dtype)
-        fibres = core.transpose(order).reshape(terms, -1)
-        index = np.indices([source.ranks[axis] for axis in order[:-1]]).reshape(-1, terms)
-        columns = [factors[axis][:, rows] for axis, rows in zip(order, index, strict=False)]
-        columns.append(matmul(factors[order[-1]], fibres.T))
-        return moved(CP(np.ones(terms), tuple(columns[i] for i in np.argsort(order))), dtype)
+    if tol is None or len(source.ranks) == 1:
+        return on_any_mesh(lambda own: _term_per_fibre(moved(own, dtype)), source)
     checks.require_eager("tol", "leave it out for an exact conversion", source)
     # An all-orthogonal core has slices that decay, and so needs the fewest terms.
     core, factors = to_tolerance.round_tucker(source).tucker

@@ -1,5 +1,6 @@
 """Input that the caller has spread over several devices."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -9,21 +10,32 @@ from .._base.arrays import is_traced
 from .._base.sharding import automatic
 
 Tree = TypeVar("Tree")
-
-
-@jax.jit
-def _replicated(tree: Tree) -> Tree:
-    return automatic(lambda same: same, tree)
+Result = TypeVar("Result")
 
 
 def whole(tree: Tree) -> Tree:
-    """Return arrays that are whole on each device, as a decomposition needs them."""
+    """Gather concrete arrays that are spread over devices, as a decomposition needs them whole."""
 
     def gather(leaf: object) -> object:
-        if not isinstance(leaf, jax.Array):
+        if not isinstance(leaf, jax.Array) or is_traced(leaf):
             return leaf
-        if is_traced(leaf):
-            return _replicated(leaf) if any(jax.typeof(leaf).sharding.spec) else leaf
         return np.asarray(leaf) if len(leaf.sharding.device_set) > 1 else leaf
 
     return jax.tree.map(gather, tree)
+
+
+def on_any_mesh(work: Callable[[Tree], Result], tree: Tree) -> Result:
+    """Return ``work(tree)``, leaving it to the compiler how traced arrays are spread.
+
+    That holds for an axis that ``vmap`` hides, too. Concrete arrays stay concrete.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    traced = {index: leaf for index, leaf in enumerate(leaves) if is_traced(leaf)}
+    if not traced:
+        return work(tree)
+
+    def on_traced(moved: dict[int, jax.Array]) -> Result:
+        joined = [moved.get(index, leaf) for index, leaf in enumerate(whole(leaves))]
+        return work(jax.tree.unflatten(structure, joined))
+
+    return automatic(on_traced, traced)

@@ -72,6 +72,20 @@ def test_sharded_data(name, kind):
 
 
 @EACH
+def test_a_sharded_batch_with_reports_on_an_explicit_mesh(name):
+    (build, data), devices = CASES[name], jax.make_mesh((2,), ("devices",), (AxisType.Explicit,))
+    scales = jax.device_put(np.array([1.0, 3.0]), NamedSharding(devices, P("devices")))
+
+    def result(data):
+        return build(data, full_output=True)[0] if name.startswith("f") else build(data)
+
+    batch = jax.jit(jax.vmap(lambda scale: result(scale * data)))(scales)
+    assert ratio(jax.tree.map(lambda leaf: np.asarray(leaf)[1], batch)) == pytest.approx(3)
+    with jax.set_mesh(devices):
+        assert ratio(result(data)) == pytest.approx(1)
+
+
+@EACH
 def test_inside_a_shard_map(name):
     (build, data), devices = CASES[name], jax.make_mesh((2,), ("devices",), (AxisType.Auto,))
 

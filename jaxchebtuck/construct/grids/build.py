@@ -15,6 +15,7 @@ from ...tensor import components
 from ...tensor import truncation as rules
 from ...tensor.fibres import probe_indices
 from ...tensor.formats import CP, Tensor, Tucker
+from ...tensor.inputs import on_any_mesh
 from ..report import Report, finish
 from . import bounds, errors
 from .job import Job
@@ -175,6 +176,12 @@ def build(
     source: Tensor, grid: list[GridAxis], options: Options
 ) -> ChebTuck | tuple[ChebTuck, Report]:
     """Do the work of ``from_grid``, ``from_cp`` and ``from_tucker``."""
+    return finish(*on_any_mesh(lambda source: _build(source, grid, options), source))
+
+
+def _build(
+    source: Tensor, grid: list[GridAxis], options: Options
+) -> tuple[ChebTuck, Report | None]:
     dtype, ndim, tol = checks.float_dtype(*jax.tree.leaves(source)), len(grid), options.tol
     wanted = rules.request(tol, options.rank, options.sweeps, ndim, dtype)
     given = None if options.nodes is None else checks.per_axis(options.nodes, ndim, "nodes")
@@ -203,4 +210,4 @@ def build(
             off_grid = errors.between(survey.source, to_host(result.tucker), grid, survey.through)
             report = _report(job, result, attempt.misfit.largest, off_grid, scales)
     box = tuple(axis.interval for axis in grid)
-    return finish(assemble(box, components.restored(result.tucker, scales)), report)
+    return assemble(box, components.restored(result.tucker, scales)), report

@@ -14,7 +14,7 @@ from ...function.chebtuck import ChebTuck, assemble
 from ...tensor import components
 from ...tensor.fixed_rank import clip_ranks
 from ...tensor.formats import Tucker
-from ...tensor.inputs import whole
+from ...tensor.inputs import on_any_mesh, whole
 from ...tensor.truncation import PASS_SIZES, default_tol
 from ..report import Report, finish
 from . import layout, least_squares, samples, verdict
@@ -60,7 +60,7 @@ def _prepared(data: Data, box: Domain, dtype: np.dtype, holdout: float, seed: in
     """Scale and split the samples: on the host in float64, as far as they are not traced."""
     given, places = len(data.points), data.points
     if under_trace(data):
-        data = _no_slope(whole(to_device(jax.tree.map(lambda a: a.astype(dtype), data), dtype)))
+        data = _no_slope(to_device(jax.tree.map(lambda a: a.astype(dtype), data), dtype))
     else:
         data = to_host(data)
     unit = samples.unit_points(data.points if is_traced(places) else to_host(places), box)
@@ -128,6 +128,56 @@ def _details(errors: Errors, scale: Array, shape: tuple[int, ...]) -> dict[str, 
     if shape:
         details["component_errors"] = (scale * errors.largest).reshape(shape)
     return details
+
+
+class _Options(NamedTuple):
+    optimizer: Optimizer | None
+    steps: int
+    holdout: float
+    seed: int
+    full_output: bool
+
+
+def _fitted(
+    data: Data, shape: tuple[int, ...], box: Domain, limits: Limits, options: _Options
+) -> tuple[ChebTuck, Report | None]:
+    """Fit checked samples, whose values have this ``shape``, and judge the result."""
+    (optimizer, steps, holdout, seed, full_output), dtype = options, limits.dtype
+    traced = under_trace(data)
+    problem = _prepared(data, box, dtype, holdout, seed)
+    if limits.nodes and limits.ranks and limits.tol is None:
+        series, training = _at_sizes(problem, box, Shape(limits.nodes, limits.ranks))
+    else:
+        checks.require_eager("fit", PASS_SIZES, data)
+        if not len(problem.held.points):
+            raise ValueError(
+                f"fit picks sizes by held-out samples, but holdout={holdout} of "
+                f"{len(problem.kept.points)} distinct points is none; pass more of either, or "
+                "nodes= and rank=."
+            )
+        series, training = _searched(problem, box, limits)
+
+    def shaped(core: Array) -> ChebTuck:
+        parts = core.reshape(series.ranks + shape), series.factors
+        return assemble(box, to_device(parts, dtype))
+
+    function = shaped(series.core)
+    if steps:
+        function = descend(optimizer, steps, function, to_device(training, dtype))
+    series = flat_series(function if traced else to_host(function))
+    function = shaped(components.times(series.core, problem.scale))
+    if traced and not full_output:
+        return function, None
+    errors = verdict.measure(series, training, problem.kept, problem.held, dtype)
+    if problem.hole and not traced:
+        checks.warn(verdict.hole_message(problem.hole, box), checks.ConvergenceWarning)
+    elif not traced and (text := verdict.message(errors, series, limits, shape)):
+        checks.warn(text, checks.ConvergenceWarning)
+    converged = verdict.is_sound(errors, limits.tol) & (problem.hole is None)
+    largest = (problem.scale * errors.largest).max() + components.flush_error(function._tucker)
+    details = _details(errors, problem.scale, shape)
+    report = Report(converged, len(data.points), largest, None, details)
+    return function, report if full_output else None
 
 
 @overload
@@ -225,43 +275,13 @@ def fit(
         None if rank is None else checks.per_axis(rank, ndim, "rank"),
         dtype,
     )
-    steps, traced = checks.integer(steps, "steps", 0), under_trace(data)
+    steps = checks.integer(steps, "steps", 0)
     if not checks.positive(holdout, "holdout", zero=True) < 1:
         raise ValueError(f"holdout is a share of the samples, below 1, but is {holdout!r}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer is {optimizer!r}; pass an instance, such as optax.adam(1e-3).")
     components.check_range(data.values, 1, dtype, "values")
-    problem = _prepared(data, box, dtype, holdout, checks.integer(seed, "seed", 0))
-    if limits.nodes and limits.ranks and tol is None:
-        series, training = _at_sizes(problem, box, Shape(limits.nodes, limits.ranks))
-    else:
-        checks.require_eager("fit", PASS_SIZES, data)
-        if not len(problem.held.points):
-            raise ValueError(
-                f"fit picks sizes by held-out samples, but holdout={holdout} of "
-                f"{len(problem.kept.points)} distinct points is none; pass more of either, or "
-                "nodes= and rank=."
-            )
-        series, training = _searched(problem, box, limits)
-
-    def shaped(core: Array) -> ChebTuck:
-        parts = core.reshape(series.ranks + shape), series.factors
-        return assemble(box, to_device(parts, dtype))
-
-    function = shaped(series.core)
-    if steps:
-        function = descend(optimizer, steps, function, to_device(training, dtype))
-    series = flat_series(function if traced else to_host(function))
-    function = shaped(components.times(series.core, problem.scale))
-    if traced and not full_output:
-        return function
-    errors = verdict.measure(series, training, problem.kept, problem.held, dtype)
-    if problem.hole and not traced:
-        checks.warn(verdict.hole_message(problem.hole, box), checks.ConvergenceWarning)
-    elif not traced and (text := verdict.message(errors, series, limits, shape)):
-        checks.warn(text, checks.ConvergenceWarning)
-    converged = verdict.is_sound(errors, limits.tol) & (problem.hole is None)
-    largest = (problem.scale * errors.largest).max() + components.flush_error(function._tucker)
-    details = _details(errors, problem.scale, shape)
-    report = Report(converged, len(data.points), largest, None, details)
-    return finish(function, report if full_output else None)
+    options = _Options(optimizer, steps, holdout, checks.integer(seed, "seed", 0), full_output)
+    return finish(
+        *on_any_mesh(lambda data: _fitted(data, shape, box, limits, options), whole(data))
+    )
