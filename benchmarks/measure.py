@@ -4,7 +4,6 @@ import concurrent.futures
 import multiprocessing
 import os
 import platform
-import resource
 import sys
 import time
 from pathlib import Path
@@ -48,6 +47,27 @@ def relative(found, truth):
     return float(np.linalg.norm(np.asarray(found, float) - truth) / np.linalg.norm(truth))
 
 
+def loosest(error_at, allowed):
+    """Return the loosest ``tol``, of a few that close in on it, whose error is small enough."""
+    tol, passed = 30 * allowed, []
+    for _ in range(5):
+        error = error_at(tol)
+        passed += [tol] * (error <= allowed)
+        if 0.5 * allowed < error <= allowed or error < 1e-13:
+            break
+        tol = min(tol * (0.75 * allowed / error) ** 0.8, 0.5)
+    return max(passed, default=tol)
+
+
+def _peak_bytes():
+    if sys.platform == "win32":  # it has no module to ask
+        return float("nan")
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024)
+
+
 def _run(contender, arguments):
     """A contender yields when its input is ready, then its call, then an error and a note."""
     steps = contender(*arguments)
@@ -57,10 +77,7 @@ def _run(contender, arguments):
     result = jax.block_until_ready(call())
     first = time.perf_counter() - start
     warm = best_time(call)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return Result(
-        warm, first, peak * (1 if sys.platform == "darwin" else 1024), *steps.send(result)
-    )
+    return Result(warm, first, _peak_bytes(), *steps.send(result))
 
 
 def measure(contender, *arguments, cores=None):

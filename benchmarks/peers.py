@@ -6,11 +6,16 @@ import textwrap
 from typing import NamedTuple
 
 import contenders as jobs
+import free_space
+import periodic
 from measure import Skipped, machine, measure, print_table, seconds
 
 
 class Row(NamedTuple):
-    """Two contenders with their arguments. The peer's time is multiplied by ``scale``."""
+    """Two contenders with their arguments. The peer's time is multiplied by ``scale``.
+
+    If ``level``, ours gets the peer's measured error as its last argument.
+    """
 
     work: str
     ours: tuple
@@ -18,16 +23,13 @@ class Row(NamedTuple):
     peer: tuple = ()
     scale: float = 1.0
     cores: int | None = None
+    level: bool = False
 
 
-def rows(protein):
+def function_rows():
     values, cp = (jobs.evaluation, "values"), (jobs.protein_series, "side")
     table, tensorly = (jobs.evaluation, "table"), (jobs.algorithm_1, "tensorly")
-    sites, fmm, direct = (
-        (jobs.sites, protein),
-        (jobs.fmm3d, protein),
-        (jobs.queries, protein, "direct"),
-    )
+    in_numpy = (jobs.protein_series, "numpy")
     return [
         Row("f(points)", values, "matrix product", (jobs.matrix_product,)),
         Row("f.gradient", (jobs.evaluation, "gradient"), "f(points)", values),
@@ -36,32 +38,50 @@ def rows(protein):
         Row("Table", table, "interpax", (jobs.tricubic, 129)),
         Row("Algorithm 1, rank=", (jobs.algorithm_1, "rank"), "SciPy, TensorLy", tensorly),
         Row("Algorithm 1, tol=", (jobs.algorithm_1, "tol"), "SciPy, TensorLy", tensorly),
-        Row("Algorithm 3", cp, "NumPy, SciPy", (jobs.protein_series, "numpy")),
-        Row(
-            "Algorithm 3, default rule",
-            (jobs.protein_series, "relative"),
-            "NumPy, SciPy",
-            (jobs.protein_series, "numpy"),
-        ),
+        Row("Algorithm 3", cp, "NumPy, SciPy", in_numpy),
+        Row("Algorithm 3, default rule", (jobs.protein_series, "relative"), "NumPy", in_numpy),
         Row("Algorithm 2", (jobs.protein_series, "grid"), "Algorithm 3", cp),
         Row("Adaptive build", (jobs.adaptive,)),
-        Row("Site potentials", sites, "fmm3dpy", fmm),
-        Row("Site potentials, one core", sites, "fmm3dpy", fmm, cores=1),
-        *(
-            Row(f"Site potentials, {name}", (jobs.sites, name), "fmm3dpy", (jobs.fmm3d, name))
-            for name in ("globule 100000", "branched 50000")
-        ),
-        Row("Site potentials, float32", (*sites, False, 1e-4, "float32"), "float64", sites),
-        Row("Site potentials, 1e-3", (*sites, False, 1e-3), "jaxfmm", (jobs.jax_fmm, protein)),
-        Row("Forces", (*sites, True), "fmm3dpy", (*fmm, True)),
-        Row("phi(points)", (jobs.queries, protein, "points"), "direct sum", direct),
+    ]
+
+
+def periodic_rows():
+    single, double = (periodic.ours, "float32"), (periodic.ours, "float64")
+    return [
+        Row("Periodic forces, float32", single, "OpenMM", (periodic.openmm_cpu,)),
+        Row("Periodic forces, float32", single, "jax-pme", (periodic.jax_pme, "float32")),
+        Row("Periodic forces, float32", single, "torch-pme", (periodic.torch_pme, "float32")),
+        Row("Periodic forces, float64", double, "jax-pme", (periodic.jax_pme, "float64")),
+    ]
+
+
+def free_space_rows(protein):
+    def beside_fmm(work, system, forces):
+        ours = (free_space.sites, system, forces, 1e-6, "float64")
+        return Row(work, ours, "fmm3dpy", (free_space.fmm3d, system, forces), level=True)
+
+    sites, direct = (free_space.sites, protein), (free_space.queries, protein, "direct")
+    few, grid = "globule 1500", (free_space.queries, protein, "grid")
+    return [
+        beside_fmm("Forces, protein", protein, True),
+        beside_fmm("Forces, globule 100000", "globule 100000", True),
+        beside_fmm("Forces, lumps 50000", "lumps 50000", True),
         Row(
-            "phi.on_grid",
-            (jobs.queries, protein, "grid"),
+            f"Forces, {few}",
+            (free_space.sites, few, True),
             "direct sum",
-            direct,
-            129**3 / jobs.POINTS,
+            (free_space.direct_forces, few),
         ),
+        beside_fmm("Site potentials, protein", protein, False),
+        beside_fmm("Site potentials, branched 50000", "branched 50000", False),
+        Row("Site potentials, float32", (*sites, False, 1e-4, "float32"), "float64", sites),
+        Row(
+            "Site potentials, 1e-3", (*sites, False, 1e-3), "jaxfmm", (free_space.jax_fmm, protein)
+        ),
+        Row("phi(points)", (free_space.queries, protein, "points"), "direct sum", direct),
+        Row("phi.on_grid", grid, "direct sum", direct, 129**3 / jobs.POINTS),
+        Row("Wait: plan and forces", (*sites, True)),
+        Row("Wait: phi at 20 counts", (free_space.many_counts, protein)),
     ]
 
 
@@ -80,7 +100,8 @@ def lines(chosen, ratios):
     for row in chosen:
         line = [row.work]
         try:
-            ours = result(row.ours, row.cores)
+            error = (result(row.peer, row.cores).error,) if row.level else ()
+            ours = result(row.ours + error, row.cores)
             line += [*cells(ours), row.against]
             if row.peer:
                 peer = result(row.peer, row.cores)
@@ -111,7 +132,9 @@ def main():
     parser.add_argument("--protein", default="achbp.pqr", help="a file of charges")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the ratios")
     options, ratios = parser.parse_args(), {}
-    chosen = [r for r in rows(options.protein) if any(w in r.work for w in options.only or [""])]
+    rows = periodic_rows() + free_space_rows(options.protein) + function_rows()
+    words = options.only or [""]
+    chosen = [row for row in rows if any(word in f"{row.work} / {row.against}" for word in words)]
     print(machine())
     columns = ["Warm", "First", "GB", "Error"]
     print_table(["Work", *columns, "Against", *columns, "Ratio"], lines(chosen, ratios))

@@ -43,11 +43,25 @@ def branched(count):
     return 10 ** (1 / 3) * (sites + rng.uniform(-0.3, 0.3, sites.shape)), rng.normal(0, 0.3, count)
 
 
+def lumps(count):
+    """Return two such balls, 2,000 Å apart."""
+    x, q = globule(count // 2)
+    return np.vstack([x, x[::-1] + 2000 * np.array([0.8, 0.48, 0.36])]), np.concatenate([q, -q])
+
+
+def liquid(count):
+    """Return a periodic cube of that density, and its side."""
+    rng, side = np.random.default_rng(0), int(np.ceil(count ** (1 / 3) - 1e-9))
+    sites = rng.permutation(np.indices((side,) * 3).reshape(3, -1).T)[:count]
+    x = 10 ** (1 / 3) * (sites + rng.uniform(-0.3, 0.3, sites.shape))
+    return x, rng.normal(0, 0.3, count), 10 ** (1 / 3) * side
+
+
 def charges(name):
-    """Return a file's charges, or those of ``"globule 1000"`` or ``"branched 50000"``."""
+    """Return a file's charges, or those of a kind and a count, such as ``"globule 1000"``."""
     kind, _, count = name.partition(" ")
-    if kind in ("globule", "branched"):
-        return (globule if kind == "globule" else branched)(int(count))
+    if maker := {"globule": globule, "branched": branched, "lumps": lumps}.get(kind):
+        return maker(int(count))
     return ct.read_charges(name if Path(name).exists() else data_file(f"pqr/{name}"))
 
 

@@ -50,6 +50,8 @@ class LongRange:
     zero_mode: Array
     #: The constant and the factor of the logarithm that a ``ZeroMode`` has.
     constants: Array
+    #: The long range of a unit charge at its own position.
+    own: Array
     splines: Splines = dataclasses.field(metadata=_STATIC)
     pbc: Flags = dataclasses.field(metadata=_STATIC)
 
@@ -130,7 +132,7 @@ def long_range(
     if 0 < periodic < 3:
         # The widest Gaussians of a slab or a wire tower over the potential that they add up to.
         size = math.prod(np.array(lengths)[list(pbc)] / cutoff)
-        accuracy /= 30 * max(abs(zero.constant) / size / (abs(split.peak) or np.inf), 1)
+        accuracy /= 3 * max(abs(zero.constant) / size / (abs(split.peak) or np.inf), 1)
         accuracy = max(accuracy, 1e-18)
         zero = zero_mode(split, periodic, math.hypot(*sides) / cutoff, accuracy)
     lowest_rate = float(zero.wide.rates.min(initial=2.0)) / cutoff
@@ -165,6 +167,7 @@ def long_range(
         table_of(split.beyond.wide, 0.99 * lowest_mode) if periodic else None,
         in_zero_mode,
         constants * cutoff**periodic,
+        np.array(split.peak),
         splines,
         pbc,
     )

@@ -45,7 +45,8 @@ class OpenRule(NamedTuple):
 
 def open_rule(length: float, cutoff: float, accuracy: float, lowest_rate: float) -> OpenRule:
     """Return the rule for distances up to ``length``, and Gaussians from this rate on."""
-    digits = math.log(1 / accuracy)
+    # The widest Gaussians err by some ten times the nominal amount, and the net charge adds it up.
+    digits = math.log(10 / accuracy)
     return OpenRule(length + cutoff, 1.2 * digits, lowest_rate * math.sqrt(digits))
 
 

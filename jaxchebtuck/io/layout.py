@@ -1,4 +1,4 @@
-"""The saved layout: objects as named arrays, and back. ``docs/architecture.md`` lists them."""
+"""The saved layout: objects as named arrays, and back. ``docs/files.md`` lists them."""
 
 import dataclasses
 import math

@@ -1,11 +1,12 @@
 """From fixed charges to a Potential, checked at sample points."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import ArrayLike, magnitude, to_device, to_host
+from .._base.arrays import ArrayLike, magnitude, norm, to_device, to_host
 from .._base.checks import Domain
 from .._base.limits import check_memory
 from .._base.parts import Parts, in_parts, is_single
@@ -30,6 +31,8 @@ from .smooth import compressed, table_from
 
 #: The margin of a default box, as a share of the charges' extent.
 _MARGIN = 0.15
+#: The scales are measured, so the model is near the truth, and needs a wide margin.
+_SAFETY = 6.0
 
 
 def with_charges(
@@ -79,9 +82,8 @@ class _Job(NamedTuple):
 
         widest = np.inf if any(region.pbc) else max(region.lengths) / 3
         where = region.lengths, region.periodic
-        return choose(
-            Request(self.kernel, *where, surveys, tol, self.dtype, self.cutoff, widest), time
-        )
+        accuracy = tol, _SAFETY, self.dtype
+        return choose(Request(self.kernel, *where, surveys, *accuracy, self.cutoff, widest), time)
 
     def build(self, design: Design, share: float) -> Potential:
         """Return the potential, its long range truncated by this share."""
@@ -112,14 +114,8 @@ def _in_free_space(job: _Job, tol: float) -> Potential:
 def _in_a_cell(job: _Job, tol: float) -> Potential:
     """Build for the scales that neighbours suggest, and again if the result shows smaller ones."""
     nearest = job.sample.nearest(job.points[1, :32])
-    typical_charge = (
-        float(np.sqrt(np.mean((job.charges / magnitude(job.charges)) ** 2)))
-        if len(job.charges)
-        else 0.0
-    )
-    guess = (
-        np.array(neighbour_scales(job.kernel, nearest)) * typical_charge * magnitude(job.charges)
-    )
+    typical_charge = float(norm(job.charges)) / math.sqrt(max(len(job.charges), 1))
+    guess = np.array(neighbour_scales(job.kernel, nearest)) * typical_charge
     scales = np.array([guess, guess]) / 4
     for _ in range(4):
         choice = job.choose(scales, tol)
@@ -134,7 +130,7 @@ def _in_a_cell(job: _Job, tol: float) -> Potential:
     rounding = (
         float(np.finfo(job.dtype).eps) * abs(choice.design.split.peak) * magnitude(job.charges)
     )
-    if choice.excess > 8 or 0 < tol * measured[:, 0].min() < rounding:
+    if choice.excess > _SAFETY or 0 < tol * measured[:, 0].min() < rounding:
         remedy = checks.X64_ADVICE if job.dtype == np.float32 else "pass a larger cutoff"
         checks.warn(
             f"The potential may miss tol={tol:g}: its terms cancel beyond {job.dtype}. "

@@ -28,6 +28,8 @@ from .sums import Layout
 
 #: The margin of a default box, as a share of the charges' extent.
 _MARGIN = 0.1
+#: The model's scales are those of a few neighbours, far below what a charge feels in most systems.
+_SAFETY = 2.0
 #: The errors are budgeted for this share of the greatest stretch. Safety covers the rest.
 _BUDGETED = 0.98
 
@@ -168,7 +170,8 @@ def make_layout(
         grid = price.grid(*design.grid(lengths, periodic), periodic)
         return pairs + price.run * math.prod(near.runs(tiling)) + count * each + grid
 
-    request = Request(kernel, lengths, periodic, surveys, settings.tol, dtype, settings.cutoff)
+    accuracy = settings.tol, _SAFETY, dtype
+    request = Request(kernel, lengths, periodic, surveys, *accuracy, settings.cutoff)
     choice, direct = choose(request, time), _direct(count, tune)
     design, widest = choice.design, checks.float_dtype()  # so that calls may come in either dtype
     if not any(pbc):

@@ -126,8 +126,7 @@ def _far(
     found = (
         jnp.zeros_like(found).at[order].add(found, unique_indices=True, mode="promise_in_bounds")
     )
-    own = layout.short.smooth(jnp.zeros((), edges.dtype)).values
-    potentials = found[:, 0] + constant * total - own * sites.charges
+    potentials = found[:, 0] + constant * total - long.own * sites.charges
     by_unit = found[:, 1:] if wanted.gradients else jnp.zeros_like(unit)
     return _Slopes(potentials, jnp.zeros_like(unit), by_unit, by_edges)
 

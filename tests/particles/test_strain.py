@@ -61,7 +61,7 @@ def test_the_virial_is_differentiable_in_positions_charges_and_cell(plan, rng):
                 *(a + t * change if i == index else a for i, a in enumerate((X, Q, CELL)))
             )
 
-        assert np.sum(gradients[index] * change) == pytest.approx(slope(moved, 1e-4), rel=1e-5)
+        assert np.sum(gradients[index] * change) == pytest.approx(float(slope(moved, 1e-4)), 1e-5)
 
 
 def test_the_energy_is_differentiable_in_the_cell(plan):

@@ -23,8 +23,6 @@ from .survey import Survey
 _ORDERS = (4, 5, 6, 7, 8, 10, 12, 14, 16)
 #: The top wave number of the grid, times the cutoff.
 _TOPS = np.geomspace(2, 90, 96)
-#: The error that the model predicts stays this far below the tolerance.
-_SAFETY = 8.0
 #: Beside the long range's peak, the model cannot tell a smaller error from its own rounding.
 _FLOOR = 3e-14
 
@@ -79,13 +77,18 @@ class Design(NamedTuple):
 
 
 class Request(NamedTuple):
-    """What to size for. ``widest`` is the largest cutoff, unless only a larger one will do."""
+    """What to size for.
+
+    The modelled error is to be smaller than ``tol`` by the factor ``safety``. ``widest`` is the
+    largest cutoff, unless only a larger one will do.
+    """
 
     kernel: Kernel
     lengths: tuple[float, ...]
     periodic: Flags
     surveys: Sequence[Survey]
     tol: float
+    safety: float
     dtype: np.dtype
     cutoff: float | None
     widest: float = math.inf
@@ -115,7 +118,7 @@ def _fitter(order: int, rung: int) -> Fitter:
 
 def _options(request: Request, cutoff: float, time: Callable[[Design], float]) -> Iterator[Choice]:
     """Yield, for each order that has one, the coarsest grid and the shortest polynomial."""
-    beyond, allowed = outside(request.kernel, cutoff), request.tol / _SAFETY
+    beyond, allowed = outside(request.kernel, cutoff), request.tol / request.safety
     weights = [each.weights(cutoff) for each in request.surveys]
 
     def judge(order: int, rung: int, terms: int | None = None) -> tuple[float, np.ndarray]:
@@ -142,7 +145,7 @@ def _options(request: Request, cutoff: float, time: Callable[[Design], float]) -
         accuracy = max(min(own / peak, request.tol) / 5, 1e-16)
         spacing = math.pi * cutoff / float(_TOPS[rung])
         design = Design(request.kernel, cutoff, tuple(amounts.tolist()), order, spacing, accuracy)
-        rounding = max(float(np.finfo(request.dtype).eps), _FLOOR / _SAFETY) * peak
+        rounding = max(float(np.finfo(request.dtype).eps), _FLOOR / 8) * peak
         size = grid_bytes(*design.grid(request.lengths, request.periodic))
         yield Choice(
             size > memory_limit(),
