@@ -2,17 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import mesh
+from references import largest, mesh, series_values
 
 import jaxchebtuck as ct
-
-UNITS = np.array([1e9, 1.0, 1e-9])
-
-
-def three(p, a=1.0):
-    xp = jnp if isinstance(a, jax.Array) else np
-    parts = [xp.exp(a * p.sum(-1)), xp.sin(a * p[..., 0] * p[..., 1]), 1 / (3 + a * p[..., 2] ** 2)]
-    return xp.stack([unit * part for unit, part in zip(UNITS.tolist(), parts, strict=True)], -1)
 
 
 def at_nodes(*counts):
@@ -48,3 +40,15 @@ def test_a_function_of_one_variable_alone_survives_the_svd():
     values = np.exp(-500 * at_nodes(33, 33, 33)[..., 0] ** 2)
     core, factors = jax.jit(lambda values: ct.tensor.hosvd(values, rank=20))(values)
     assert np.abs(ct.Tucker(core, factors).to_dense() - values).max() < 1e-13
+
+
+@pytest.mark.parametrize("sizes", [{"tol": 1e-5}, {"rank": 3}], ids=str)
+def test_the_scale_of_the_values_does_not_matter(sizes, dtype):
+    points, top = at_nodes(12, 12), float(np.finfo(dtype).max)
+    values, points = (1 / (1 + (points**2).sum(-1))).astype(dtype), 0.9 * points.reshape(-1, 2)
+    plain, expected = ct.from_values(values, full_output=True, **sizes)
+    for scale in (top**0.97, top**-0.8):
+        f, report = ct.from_values(scale * values, full_output=True, **sizes)
+        assert f.ranks == plain.ranks
+        assert largest(series_values(f, points) / scale, series_values(plain, points)) < 2e-6
+        assert report.error_estimate / scale == pytest.approx(expected.error_estimate, rel=0.05)

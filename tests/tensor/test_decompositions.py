@@ -167,3 +167,22 @@ def test_many_terms_are_summed_on_the_device(shape, terms, rng):
     assert relative(ct.CP(jnp.asarray(weights), factors).to_dense(), truth) < 1e-13
     slope = jax.grad(lambda scale: jnp.sum(truth * ct.CP(scale * weights, factors).to_dense()))
     assert slope(1.0) == pytest.approx(np.sum(truth**2))
+
+
+def test_the_ranks_for_a_tolerance_do_not_depend_on_the_scale(dtype, rng):
+    weights, factors = jax.tree.map(lambda leaf: leaf.astype(dtype), bumps(rng, 30, (9, 8, 7)))
+    truth, top = full((weights, factors)), float(np.finfo(dtype).max)
+    core, bases = rhosvd((weights, factors), tol=1e-5)
+    for call in (
+        lambda scale: hosvd(scale * truth, tol=1e-3),
+        lambda scale: tucker_als(scale * truth, tol=1e-3, sweeps=1),
+        lambda scale: rhosvd((scale * weights, factors), tol=1e-3),
+        lambda scale: rhosvd((weights, [scale * factors[0], *factors[1:]]), tol=1e-3),
+        lambda scale: tucker_to_cp((scale * np.asarray(core), bases), tol=1e-3),
+        lambda scale: reduce_rank((scale * weights, factors), tol=1e-2),
+    ):
+        plain = call(1.0)
+        for scale in (top**0.9, top**-0.75):
+            found = call(scale)
+            assert found.size == plain.size
+            assert relative(np.asarray(found.to_dense(), float) / scale, plain.to_dense()) < 1e-4
