@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.arrays import unfold
-from ...chebyshev.nodes import chebyshev_nodes, to_coefficients, to_values
+from ...chebyshev.nodes import chebyshev_nodes, to_coefficients, to_values, unit_nodes
 from ...chebyshev.series import basis as polynomials
 from ...tensor.cross import CrossBasis, telling_columns
 from ...tensor.formats import Tucker
@@ -47,7 +47,7 @@ class Cross:
         return [len(basis.pivots) for basis in self._bases]
 
     def _unit(self, axis: int, rows: np.ndarray) -> np.ndarray:
-        return chebyshev_nodes(self.nodes[axis])[rows]
+        return unit_nodes(rows, self.nodes[axis])
 
     def _pivots(self) -> list[np.ndarray]:
         return [self._unit(axis, basis.pivots) for axis, basis in enumerate(self._bases)]
@@ -196,8 +196,11 @@ class Cross:
 
     def _grid_is_better(self) -> bool:
         grid = math.prod(self.nodes)
-        dense = 2 ** len(self.nodes) * math.prod(self.ranks) > grid
-        return dense and self._target.affords(8 * grid, 16 * COPIES * grid)
+        core, room = math.prod(self.ranks), 8 * grid
+        dense = 2 ** len(self.nodes) * core > grid
+        if grid <= self._target.sampler.cheap_grid:  # time counts here, and not samples
+            dense, room = dense or 64 * core > grid, 4 * grid
+        return dense and self._target.affords(room, 2 * COPIES * room)
 
     def run(self, may_give_way: bool) -> Approximation | None:
         """Return the approximation; or, if allowed, None where a grid is better."""

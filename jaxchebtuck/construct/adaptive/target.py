@@ -7,13 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.limits import memory_limit
-from ...chebyshev.nodes import chebyshev_nodes, to_coefficients, to_values, unit_nodes
+from ...chebyshev.nodes import (
+    chebyshev_nodes,
+    to_coefficients,
+    to_values,
+    transform_matrix,
+    unit_nodes,
+)
 from ...tensor.truncation import default_tol
 from ..sampling.noise import STENCIL_SAMPLES, measure_noise
 from ..sampling.samplers import Sampler
 
 #: The nodes per axis at the start, and the most that refinement goes to.
 FIRST_NODES, MOST_NODES = 17, 2**14 + 1
+# Up to this many nodes, two thin matrix products give a tail faster than two transforms.
+_SHORT_FIBRE = 257
 
 
 class Options(NamedTuple):
@@ -44,9 +52,13 @@ def largest(values: np.ndarray) -> np.ndarray:
 
 def tail_size(fibres: np.ndarray) -> np.ndarray:
     """Return, per component, the most that the last eighth of the degrees adds to any fibre."""
+    count, kept = len(fibres), max(3, len(fibres) // 8)
+    if count <= _SHORT_FIBRE:
+        tail = transform_matrix(count, fibres.dtype)[-kept:] @ fibres.reshape(count, -1)
+        return largest((to_values(np.eye(count)[:, -kept:], count) @ tail).reshape(fibres.shape))
     coefficients = to_coefficients(fibres)
-    coefficients[: -max(3, len(fibres) // 8)] = 0
-    return largest(to_values(coefficients, len(fibres)))
+    coefficients[:-kept] = 0
+    return largest(to_values(coefficients, count))
 
 
 class Target:

@@ -46,7 +46,7 @@ class Composition(Sampler):
         self._fn, self._operands = fn, operands
         self.dtype = self._input_dtype = checks.float_dtype(*(f.core for f in operands))
         self.least_nodes = tuple(map(max, zip(*(f.nodes for f in operands), strict=True)))
-        self._program = None
+        self.cheap_grid, self._program = 2**22, None
         if not batched:
             kinds = [jax.ShapeDtypeStruct(f.shape, self.dtype) for f in operands]
             self._program = Program(partial(traced_value, fn, "NumPy arrays of values"), *kinds)

@@ -16,6 +16,12 @@ from ...tensor.formats import Tucker
 
 # From this many nodes on, forming every polynomial at every point is the main cost of a build.
 _LONG = 512
+# For this few points, the recurrence spends its time in Python's loop over the degrees.
+_FEW = 256
+
+
+def _on_circle(unit: np.ndarray) -> np.ndarray:
+    return unit + 1j * np.sqrt((1 - unit) * (1 + unit))
 
 
 def _powers(base: np.ndarray, count: int) -> np.ndarray:
@@ -30,14 +36,15 @@ def series_at(coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """
     count, width = coefficients.shape
     if count < _LONG:
-        return values_at(coefficients, unit)
+        if len(unit) > _FEW:
+            return values_at(coefficients, unit)
+        return np.ascontiguousarray(_powers(_on_circle(unit), count).real) @ coefficients
     stride = math.isqrt(count - 1) + 1
     blocks = pad_rows(coefficients, stride**2).reshape(stride, stride, width)
     table, size = unfold(blocks, 1), max(1, 2**17 // (stride * width))
     values = np.empty((len(unit), width))
     for start in range(0, len(unit), size):
-        x = unit[start : start + size]
-        near = _powers(x + 1j * np.sqrt((1 - x) * (1 + x)), stride + 1)
+        near = _powers(_on_circle(unit[start : start + size]), stride + 1)
         far = _powers(near[:, -1], stride)
         parts = np.stack([near.real[:, :-1], near.imag[:, :-1]]) @ table
         turns = np.stack([far.real, -far.imag])[:, :, None]

@@ -157,6 +157,7 @@ class Sampler(abc.ABC):
         dtype: The precision of the samples.
         noise: An absolute error that the samples are known to have, per component.
         least_nodes: The nodes per axis that the function is known to need.
+        cheap_grid: The most points of a grid whose samples cost less than a search for fibres.
     """
 
     #: The public call, for messages.
@@ -168,6 +169,7 @@ class Sampler(abc.ABC):
         self.domain, self.evaluations, self.dtype = domain, 0, checks.float_dtype()
         self.shape: tuple[int, ...] = ()
         self.noise, self.least_nodes = np.zeros(1), (1,) * len(domain)
+        self.cheap_grid = 0
         self._bar: tqdm | None = None
         if progress:
             from tqdm import auto  # in a notebook with no widgets, this import warns
