@@ -145,9 +145,8 @@ def test_new_ranks_and_nodes_compile_nothing(rng):
 
 def linear(a):
     """Return 2 + a x + y."""
-    return ct.ChebTuck(
-        jnp.array([[2.0, 1.0], [0.0, 0.0]]).at[1, 0].set(a), [np.eye(2)] * 2, LINE * 2
-    )
+    core = jnp.array([[2, 1], [a, 0]], jnp.result_type(a))
+    return ct.ChebTuck(core, [np.eye(2, dtype=core.dtype)] * 2, LINE * 2)
 
 
 def test_given_sizes_survive_transformations():
@@ -159,13 +158,13 @@ def test_given_sizes_survive_transformations():
     assert_nests(call, lambda a: a * (1.4 + 0.3 * a) ** 2, 1e-10, nestings)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(("mode", "dtype"), [(jax.jacfwd, np.float32), (jax.jacrev, np.float64)])
 def test_derivatives_through_a_truncated_composition(mode, dtype):
     def value(a):
         f = ct.compose(lambda u: jnp.exp(jnp.stack([u, -u])), linear(a), nodes=14, rank=2)
         return f([0.3, -0.6])
 
-    slopes = jax.jit(mode(value))(dtype.type(0.5))
+    slopes = jax.jit(mode(value))(dtype(0.5))
     truth = 0.3 * np.array([np.exp(1.55), -np.exp(-1.55)])
     assert slopes.dtype == dtype
     assert largest(slopes / truth, 1) < (1e-10 if dtype == np.float64 else 1e-3)

@@ -53,6 +53,7 @@ def test_eager_builds_under_a_switch(build, switch):
         assert largest(series_values(f, [POINT]), square(0.5)) < 1e-14
 
 
+@pytest.mark.core
 @BUILDS
 def test_a_grid_of_several_blocks_is_traced_under_a_mesh(build):
     with SWITCHES["mesh"]():

@@ -21,6 +21,7 @@ def at_point(fn, **options):
 @pytest.mark.parametrize(
     "options", [*WAYS, {"method": "full"}, {"nodes": 17, "tol": 1e-8, "full_output": True}]
 )
+@pytest.mark.core
 def test_a_second_build_compiles_nothing(options):
     def fn(p):
         return jax.nn.softplus(p[0]) * jnp.cos(p.sum())

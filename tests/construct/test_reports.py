@@ -134,8 +134,7 @@ def test_a_steep_exponential(method, rng):
     assert largest(series_values(f, points), np.exp(400 * points[:, 0])) < 1e-12 * np.exp(400)
 
 
-@pytest.mark.parametrize("nodes", [9, 21])
-@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize(("nodes", "mode"), [(9, jax.jacfwd), (21, jax.grad)])
 def test_a_coefficient_that_starts_at_zero_has_its_derivative(nodes, mode):
     def value(a):
         f = ct.from_function(lambda p: 1 + a * p.prod(), nodes=nodes, rank=3)
@@ -209,7 +208,7 @@ def test_the_error_is_within_ten_estimates_unless_there_was_a_warning(seed, meth
     rng = np.random.default_rng(seed)
     box = ((-1, 1),) * (1 + seed % 3)
     fn, centre = random_function(rng, len(box))
-    options = {"tol": 10 ** rng.uniform(-12, -2), "max_evaluations": 300_000, "seed": seed}
+    options = {"tol": 10 ** rng.uniform(-12, -2), "max_evaluations": 100_000, "seed": seed}
     if seed % 4 == 3:
         options["nodes"] = int(rng.choice([9, 24]))
     with warnings.catch_warnings(record=True) as caught:

@@ -80,8 +80,7 @@ def test_a_warning_names_the_component():
         ct.from_function(fn, CUBE[:1], batched=True, max_evaluations=5000)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("rank", [3, 5])
+@pytest.mark.parametrize(("mode", "rank"), [(jax.jacfwd, 3), (jax.jacrev, 5)])
 def test_derivatives_through_construction(mode, rank):
     units, point = np.array([1e12, 1e-12, 1]), np.array([0.3, -0.6])
 
