@@ -1,6 +1,6 @@
 """Chebyshev series on [-1, 1], held as columns of coefficients."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import overload
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array, SameArray, einsum, namespace, pad_rows, round_up
 from .._base.loops import map_blocks
+from .._base.sharding import automatic
 from .._base.tuning import Tuning, tuning
 from .nodes import to_values
 
@@ -31,6 +32,25 @@ def basis(unit: Array, count: int, tune: Tuning | None = None) -> Array:
         return (pair[1], 2 * unit * pair[1] - pair[0]), pair[0]
 
     return jax.lax.scan(step, (1 + 0 * unit, unit), length=count)[1]
+
+
+def basis_in_place(unit: jax.Array, count: int, tune: Tuning) -> jax.Array:
+    """Return the same, for a caller that differentiates the series rather than the recurrence.
+
+    Each row is made from the two before it where they lie, which spares a CPU two copies a step.
+    """
+    if tune.unroll or count < 3:
+        return basis(unit, count, tune)
+    read = partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+
+    def step(degree: jax.Array, rows: jax.Array) -> jax.Array:
+        row = 2 * unit[None] * read(rows, degree - 1) - read(rows, degree - 2)
+        return jax.lax.dynamic_update_index_in_dim(
+            rows, row, degree, 0, allow_negative_indices=False
+        )
+
+    first = jnp.where(np.arange(count)[:, None] == 0, 1, unit[None])
+    return jax.lax.fori_loop(2, count, step, first)
 
 
 def _by_doubling(unit: Array, count: int) -> jax.Array:
@@ -66,10 +86,13 @@ def values_at(coefficients: Array, unit: Array, tune: Tuning | None = None) -> A
         blocks = (np.asarray(unit[i : i + size]) for i in range(0, len(unit) or 1, size))
         return np.concatenate([basis(block, count).T @ coefficients for block in blocks])
 
-    def block(unit: jax.Array) -> jax.Array:
-        return einsum("mp,mr->pr", basis(unit, count, tune), coefficients)
+    def run(coefficients: Array, unit: jax.Array) -> jax.Array:
+        def block(unit: jax.Array) -> jax.Array:
+            return einsum("mp,mr->pr", basis(unit, count, tune), coefficients)
 
-    return map_blocks(block, jnp.asarray(unit), (tune or tuning()).rows(count, size))
+        return map_blocks(block, unit, (tune or tuning()).rows(count, size))
+
+    return automatic(run, coefficients, jnp.asarray(unit))
 
 
 def derivative(coefficients: SameArray) -> SameArray:

@@ -16,7 +16,7 @@ from .._base.parts import Parts, in_parts, is_single
 from .._base.points import frame, is_outside, to_unit, walls
 from .._base.sharding import automatic
 from .._base.tuning import Tuning, tuning
-from ..chebyshev.series import basis, derivative, values_at
+from ..chebyshev.series import basis_in_place, derivative, values_at
 from ..tensor.formats import Tucker
 
 
@@ -31,7 +31,7 @@ class Series(NamedTuple):
 def _columns(factors: Sequence[Array], unit: Array, tune: Tuning) -> list[jax.Array]:
     """Return the ``(P, r)`` values of each axis's factor functions."""
     return [
-        einsum("mp,mr->pr", basis(unit[:, axis], len(factor), tune), factor)
+        einsum("mp,mr->pr", basis_in_place(jnp.asarray(unit)[:, axis], len(factor), tune), factor)
         for axis, factor in enumerate(factors)
     ]
 
