@@ -123,7 +123,7 @@ def check_range(array: Array, dtype: np.dtype, name: str) -> None:
             )
 
 
-def require_eager(what: str, remedy: str, *trees: Any) -> None:
+def require_eager(what: str, remedy: str, *trees: object) -> None:
     """Refuse to choose sizes under a trace."""
     if under_trace(*trees):
         raise ValueError(
@@ -132,7 +132,7 @@ def require_eager(what: str, remedy: str, *trees: Any) -> None:
         )
 
 
-def host_array(value: Any, name: str) -> np.ndarray:
+def host_array(value: object, name: str) -> np.ndarray:
     """Return a finite float64 host array for something that fixes shapes."""
     array = real_array(value, name)
     if is_traced(array):
@@ -144,7 +144,7 @@ def host_array(value: Any, name: str) -> np.ndarray:
     return np.asarray(array, np.float64)
 
 
-def positive(value: Any, name: str, *, zero: bool = False) -> float:
+def positive(value: object, name: str, *, zero: bool = False) -> float:
     """Return a finite number above zero, or from zero."""
     array = host_array(value, name)
     if array.ndim or array < 0 or (array == 0 and not zero):
@@ -153,7 +153,7 @@ def positive(value: Any, name: str, *, zero: bool = False) -> float:
     return float(array)
 
 
-def tolerance(tol: Any) -> float:
+def tolerance(tol: object) -> float:
     """Return a relative tolerance."""
     value = positive(tol, "tol")
     if value >= 1:
@@ -196,7 +196,7 @@ def per_axis(value: Any, ndim: int, name: str, least: int = 1) -> tuple[int, ...
     return tuple(integer(item, name, least) for item in items)
 
 
-def axis_index(axis: Any, ndim: int, name: str = "axis") -> int:
+def axis_index(axis: object, ndim: int, name: str = "axis") -> int:
     """Return an axis from 0, given one that may count from the end."""
     index = integer(axis, name, -ndim)
     if index >= ndim:
@@ -212,7 +212,7 @@ def distinct_axes(axes: Any, ndim: int) -> tuple[int, ...]:
     return found
 
 
-def choice(value: Any, options: Iterable[str], name: str) -> str:
+def choice(value: object, options: Iterable[str], name: str) -> str:
     """Return one of the ``options``."""
     options = list(options)
     if not isinstance(value, str) or value not in options:
@@ -220,7 +220,7 @@ def choice(value: Any, options: Iterable[str], name: str) -> str:
     return value
 
 
-def as_domain(domain: Any, ndim: int | None = None, name: str = "domain") -> Domain:
+def as_domain(domain: object, ndim: int | None = None, name: str = "domain") -> Domain:
     """Return a hashable box of positive volume."""
     box = host_array(domain, name)
     if box.shape == (2,) and ndim in (None, 1):
