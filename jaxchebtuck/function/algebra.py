@@ -18,6 +18,7 @@ import scipy.linalg
 
 from .._base.arrays import (
     Array,
+    is_traced,
     mode_product,
     mode_products,
     namespace,
@@ -29,6 +30,7 @@ from .._base.arrays import (
     unfold,
 )
 from .._base.limits import check_memory
+from .._base.sharding import automatic
 from ..chebyshev.nodes import to_coefficients, to_values
 from ..tensor import components
 from ..tensor.formats import Tucker, value_shape
@@ -84,7 +86,8 @@ def _joined(factors: Sequence[Array], convert: Callable[[Array], Array]) -> _Joi
         for (key, f), end in zip(distinct.items(), ends, strict=True)
     }
     padded = [pad_rows(factor, max(map(len, factors))) for factor in distinct.values()]
-    return _Joined(namespace(padded).hstack(padded), [spans[id(factor)] for factor in factors])
+    join = partial(automatic, jnp.hstack) if is_traced(padded) else namespace(padded).hstack
+    return _Joined(join(padded), [spans[id(factor)] for factor in factors])
 
 
 def _aligned_exactly(terms: Sequence[Tucker], dtype: np.dtype) -> list[Tucker]:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeAlias, overload
 
 import jax
@@ -14,6 +15,7 @@ from .._base.arrays import ArrayLike, is_traced, mode_products, to_device
 from .._base.checks import Domain, Sizes
 from .._base.points import as_axes, as_points, check_grid_memory, evaluate, frame, is_inside
 from .._base.pytrees import serializable
+from .._base.sharding import automatic
 from ..tensor import components, truncation
 from ..tensor.formats import Tucker, as_tucker
 from . import algebra, calculus, evaluation, extrema, quotients, statistics, vectors
@@ -24,7 +26,7 @@ from .zeros.search import roots
 #: What operators take: a function on the same box, or a constant.
 Operand: TypeAlias = "ChebTuck | ArrayLike"
 
-_expand = jax.jit(mode_products)
+_expand = jax.jit(partial(automatic, mode_products))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -155,7 +157,11 @@ class ChebTuck:
         ``rank`` alone can be traced. Given both, it is a cap; given neither, only noise goes.
         """
         wanted = truncation.request(tol, rank, 0, self.ndim, self.dtype)
-        return self._like(truncation.truncate(self._tucker, wanted, measure=False).tucker)
+
+        def run(series: Tucker) -> Tucker:
+            return truncation.truncate(series, wanted, measure=False).tucker
+
+        return self._like(automatic(run, self._tucker) if is_traced(self) else run(self._tucker))
 
     def tabulate(self, tol: float | None = None) -> Table:
         """Return a table of local polynomials, whose look-ups cost the same at any rank. Eager.
@@ -216,14 +222,14 @@ class ChebTuck:
 
     def std(self) -> jax.Array:
         """Return each component's standard deviation over the box, in the ``shape`` of a value."""
-        return statistics.std(self._tucker)
+        return automatic(statistics.std, self._tucker)
 
     def sobol(self) -> statistics.Sobol:
         """Return the Sobol indices ``(first, total)`` for uniform inputs, each ``(*shape, d)``.
 
         They are exact for the series. Those of a constant component are zero.
         """
-        return statistics.sobol(self._tucker)
+        return automatic(statistics.sobol, self._tucker)
 
     def inner(self, g: "ChebTuck") -> jax.Array:
         """Return the integral of ``f * g`` over the box, summed over components."""
@@ -233,12 +239,12 @@ class ChebTuck:
             )
             raise ValueError(f"g {found}; pass a ChebTuck of shape {self.shape} on the same box.")
         operands = to_device((self._tucker, self._partner(g)), self._dtype_with(g))
-        return calculus.inner(*operands) * math.prod(calculus.half_lengths(self.domain))
+        return automatic(calculus.inner, *operands) * math.prod(calculus.half_lengths(self.domain))
 
     def norm(self) -> jax.Array:
         """Return the L2 norm over the box, of all components together."""
         stretch = math.prod(map(math.sqrt, calculus.half_lengths(self.domain)))
-        return calculus.l2_norm(self._tucker) * stretch
+        return automatic(calculus.l2_norm, self._tucker) * stretch
 
     def slice(self, axis: int, value: ArrayLike) -> "ChebTuck | Any":
         """Fix one variable. Return a ChebTuck of the others, or one value if there are none."""

@@ -8,7 +8,9 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from references import inside, largest, random_series, series_values
 
+import jaxchebtuck as ct
 from jaxchebtuck._base.loops import add_blocks, map_blocks
+from jaxchebtuck.chebyshev.series import values_at
 
 KINDS = pytest.mark.parametrize(
     "kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"]
@@ -94,3 +96,35 @@ def test_blocked_loops_take_sharded_rows_and_varying_closures(kind):
     each = P("devices")
     local = jax.shard_map(lambda w: both(rows, w[0])[0], mesh=mesh, in_specs=each, out_specs=each)
     assert largest(jax.jit(local)(sharded), rows[::25] * rows.sum()) == 0
+
+
+AXIS = np.linspace(-1, 1, 4)
+METHODS = {
+    "grid": lambda f: f.on_grid(AXIS, AXIS),
+    "truncate": lambda f: f.truncate(rank=1).integral(),
+    "calculus": lambda f: f.jacobian().divergence().antiderivative(0).transpose().mean(),
+    "algebra": lambda f: (f.dot(f) + 2).norm() + f.inner(f),
+    "statistics": lambda f: f.sobol().total[0] + f.std(),
+    "parts": lambda f: f.slice(0, 0.3).restrict(((0, 1),)).integral(),
+    "maximum": lambda f: f[0].maximum()[0],
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_methods_map_over_a_sharded_stack_and_run_under_a_mesh(name, rng):
+    call, factors = METHODS[name], random_series(rng, (4, 3), (2, 2)).factors
+    f = ct.ChebTuck(rng.normal(size=(2, 2, 2)), factors, ((-1, 1),) * 2)
+    truth = np.asarray(call(f))
+    mesh, stack = spread(
+        jax.tree.map(lambda leaf: np.stack([2 * leaf, leaf]), f), AxisType.Explicit
+    )
+    assert largest(np.asarray(jax.jit(jax.vmap(call))(stack))[1], truth) < 1e-11
+    with jax.set_mesh(mesh):
+        assert largest(call(spread(f, AxisType.Explicit, ())[1]), truth) < 1e-11
+
+
+def test_series_of_an_explicit_mesh_are_evaluated_under_it():
+    mesh, coefficients = spread(np.eye(3), AxisType.Explicit, ())
+    with jax.set_mesh(mesh):
+        found = jax.jit(values_at)(coefficients, AXIS)
+    assert largest(found, np.polynomial.chebyshev.chebvander(AXIS, 2)) < 1e-15
