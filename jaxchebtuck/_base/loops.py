@@ -101,19 +101,23 @@ class Pointwise(Generic[Data]):
     """A function of ``(data, points)`` that treats each point on its own, in blocks of ``size``.
 
     ``jet`` returns the value and the gradient side by side on a new last axis, in one pass. Its
-    blocks have ``jet_size`` points, if that is given.
+    blocks have ``jet_size`` points, if that is given. ``fixed_points`` promises that no
+    ``vmap`` supplies the points.
     """
 
     value: Callable[[Data, Parts], Array]
     size: int
     jet: Callable[[Data, Parts], Array] | None = None
     jet_size: int | None = None
+    fixed_points: bool = False
 
     def derivative(self) -> "Pointwise[Data]":
         """Return the function that gives this one's jet."""
         if self.jet is not None:
-            return Pointwise(self.jet, self.jet_size or self.size)
-        return Pointwise(self._forward_jet, min(self.size, max(self.size // 4, _SMALL_BLOCK)))
+            jet, size = self.jet, self.jet_size or self.size
+        else:
+            jet, size = self._forward_jet, min(self.size, max(self.size // 4, _SMALL_BLOCK))
+        return Pointwise(jet, size, fixed_points=self.fixed_points)
 
     def _forward_jet(self, data: Data, points: Parts) -> jax.Array:
         def moved(rounded: Array) -> Array:
@@ -135,6 +139,9 @@ class Pointwise(Generic[Data]):
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def pointwise(fn: Pointwise[Any], data: Any, points: Parts) -> jax.Array:
     """Evaluate ``fn`` at ``(P, d)`` points, still in blocks when ``vmap`` supplies the points."""
+    # Linear solvers transpose, and JAX cannot through a custom batching rule: omit an idle one.
+    if fn.fixed_points and min(fn.size, len(points.rounded)) <= _SMALL_BLOCK:
+        return fn.blocked(data, points)
     merged = jax.custom_batching.custom_vmap(fn.blocked)
 
     @merged.def_vmap

@@ -1,5 +1,6 @@
 """The call rules that every function of points shares: dtypes, the box, and ``fill``."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
@@ -116,6 +117,8 @@ def evaluate(
     fill = real_array(fill, "fill")
     if fill.ndim:
         raise ValueError(f"fill must be one number, but has shape {fill.shape}.")
+    if is_traced(data) and not is_traced(points, fill):
+        fn = dataclasses.replace(fn, fixed_points=True)
     limits = walls(domain, dtype, is_single(points))
     run = partial(_evaluate, fn, gradient, mesh, data, limits, fill.astype(dtype))
     shape = points.shape[:-1]

@@ -9,6 +9,8 @@ import pytest
 from counting import count_steps
 from references import CUBE, inside, random_series, relative, series_values, working_bytes
 
+import jaxchebtuck as ct
+
 
 @pytest.fixture(params=["gpu", "tpu"])
 def accelerator(request, monkeypatch):
@@ -43,3 +45,11 @@ def test_calculus_compiles_for_a_tpu_with_no_float64_fft(rng):
     for platform, has_fft in (("cuda", True), ("tpu", False)):
         module = jax.export.export(jax.jit(calls), platforms=[platform])(f).mlir_module()
         assert bool(re.search(r"stablehlo\.fft", module)) == has_fft
+
+
+def test_a_table_takes_a_gpu_few_steps(monkeypatch, rng):
+    monkeypatch.setenv("JAXCHEBTUCK_TUNE", "gpu")
+    table = random_series(rng, (8,) * 3, (3,) * 3).tabulate()
+    points = jax.ShapeDtypeStruct((10**6, 3), float)
+    assert count_steps(ct.Table.gradient, table, points) <= 20
+    assert working_bytes(ct.Table.gradient, table, points) < 4e9
