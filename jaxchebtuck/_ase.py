@@ -60,9 +60,7 @@ class ChebTuckCalculator(Calculator):
         plan: The ``Plan`` of the last calculation, or None before the first.
     """
 
-    implemented_properties = [  # noqa: RUF012 (ASE declares it as an instance's)
-        *("energy", "free_energy", "energies", "forces", "stress", "charges")
-    ]
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]  # noqa: RUF012
     discard_results_on_any_change = True
     plan: Plan | None = None
 
@@ -147,7 +145,6 @@ class ChebTuckCalculator(Calculator):
                     "free_energy": energy,
                     "energies": VOLT / 2 * given.charges * np.asarray(found.potentials),
                     "forces": -VOLT * np.asarray(found.gradients),
-                    "charges": given.charges,
                 }
             if "stress" in (properties or ()):
                 self.results["stress"] = self._stress(self.atoms, given)

@@ -82,6 +82,8 @@ def test_it_follows_every_change_of_a_cluster(tmp_path):
     check(ct.Yukawa(0.3))
     ase.io.write(tmp_path / "a.traj", atoms)
     assert np.array_equal(ase.io.read(tmp_path / "a.traj").get_forces(), atoms.get_forces())
+    ase.io.write(tmp_path / "a.xyz", atoms)
+    assert ct.read_structure(tmp_path / "a.xyz").charges.tolist() == [0, 1, 3, 4, 5]
     atoms = pickle.loads(pickle.dumps(atoms))
     atoms.rattle()
     check(ct.Yukawa(0.3))
