@@ -3,11 +3,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from ewald import ewald
 from references import cluster, direct, inside, random_series, relative, rock_salt
 
 import jaxchebtuck as ct
 
 VERSION_1 = Path(__file__).parent / "version_1"
+VERSION_2 = VERSION_1.with_name("version_2")
 X, Q = cluster(50)
 TOL = {"tol": 1e-4}
 BUILDS = {
@@ -48,6 +50,34 @@ def test_files_of_version_1_still_open(rng):
         points = inside(rng, phi.domain, 200)
         assert phi.kernel == kernel
         assert relative(phi(points), direct(kernel, *system, points)[0]) < 1e-3
+
+
+@pytest.mark.core
+def test_files_of_version_2_still_open(rng):
+    """They hold (x y + z, 2 x); two charges under SmearedCoulomb(0.5); and a sheet of salt."""
+    assert ct.load(VERSION_2 / "function.npz")([0.5, 1, 0.25]) == pytest.approx([0.75, 1])
+    x, q, sheet = [[0, 0, 0], [1, 0, 0]], [1, -2], [[1, 1, 0], [1, -1, 0], [0, 0, 0]]
+    free, periodic = (ct.load(VERSION_2 / f"{name}.npz") for name in ("potential", "sheet"))
+    points = inside(rng, free.domain, 50)
+    assert relative(free(points), direct(ct.SmearedCoulomb(0.5), x, q, points)[0]) < 1e-3
+    points = inside(rng, periodic.domain, 50) + np.array([7, 0, 0])
+    assert relative(periodic(points), ewald(x, [1, -1], sheet, periodic.pbc, points)[0]) < 1e-3
+
+
+def test_a_skewed_cell_loads_to_the_same_bits(tmp_path, rng):
+    saved = ct.potential(X, Q, cell=[[9, 0, 0], [12, 8, 0], [1, 2, 9]], **TOL)
+    ct.save(tmp_path / "saved", saved)
+    loaded, points = ct.load(tmp_path / "saved"), rng.uniform(-30, 30, (50, 3))
+    assert np.array_equal(loaded.cell, saved.cell)
+    assert np.array_equal(loaded(points), saved(points))
+
+
+def test_a_saved_protein_is_little_more_than_what_defines_it(data, tmp_path):
+    x, q = ct.read_charges(data / "pqr/achbp.pqr")
+    phi = ct.potential(x, q)
+    ct.save(tmp_path / "saved", phi)
+    needed = sum(leaf.nbytes for leaf in jax.tree.leaves((phi.long_range, x, q)))
+    assert (tmp_path / "saved").stat().st_size < min(1.3 * needed, 6e6)
 
 
 def test_float64_is_never_narrowed_in_silence(single):
