@@ -33,10 +33,11 @@ def test_import_sets_no_flag_and_makes_no_array():
 
 def test_a_layer_imports_only_from_those_before_it():
     for index, layer in enumerate(LAYERS):
-        for path in (Path(ct.__file__).parent / layer).glob("*.py"):
+        for path in (Path(ct.__file__).parent / layer).rglob("*.py"):
             assert "jax._src" not in path.read_text("utf-8")
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                depth = len(path.relative_to(Path(ct.__file__).parent).parts)
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
                     barred = LAYERS[index:] + ["near"] * (layer == "far")
                     assert (node.module or "").split(".")[0] not in barred, path
 

@@ -64,7 +64,13 @@ def cell_tensor(kernel: Kernel, count: int, width: float, tol: float) -> tuple[C
     farthest, top = math.sqrt(3) * width * count / 2, 1e8 / width
     mixture.check_density(kernel, farthest / 100, farthest)
     cells = _Cells(centres, width)
-    truth = cells.terms(mixture.trapezoid(kernel, 0.02, top, farthest)).sum(1)
+    terms = cells.terms(mixture.trapezoid(kernel, 0.02, top, farthest))
+    truth = terms.sum(1)
+    if terms[0, -1] > 0.02 * tol * truth[0]:
+        raise ValueError(
+            f"kernel {kernel!r} is too singular: its average over a cell at r = 0 is infinite, or "
+            f"beyond the reach of tol={tol:g}. Use potential or plan, which need no such average."
+        )
     allowed = tol * np.maximum(truth, 1e-25 * truth[0]) + 1e-300
     distances = np.geomspace(width / 2, farthest, 96)
     values = mixture.exact(kernel, distances)

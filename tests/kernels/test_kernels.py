@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
-from references import KERNELS, cluster, radial, relative
+from references import KERNELS, cluster, direct, direct_energy, radial, relative
 
 import jaxchebtuck as ct
 
@@ -66,3 +66,34 @@ def test_a_new_kernel_takes_one_small_class(tmp_path):
 def test_bad_kernels_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+OTHERS = [ct.SmearedCoulomb(0.8), ct.InversePower(6), ct.InversePower(0.7)]
+
+
+@pytest.mark.parametrize("kernel", OTHERS, ids=repr)
+def test_clouds_and_powers_match_scipy(kernel, dtype):
+    test_values_and_slopes_match_scipy(kernel, dtype)
+
+
+@pytest.mark.parametrize("kernel", OTHERS[:2], ids=repr)
+def test_clouds_and_powers_serve_potentials_and_lattices(kernel, rng):
+    lattice = ct.Lattice((4, 3, 3), 1.5, vacancies=[(1, 1, 1, 0)])
+    (x, q), points = lattice.sites(), rng.uniform(0, 3, (50, 3))
+    assert lattice.energy(kernel) == pytest.approx(direct_energy(kernel, x, q), rel=1e-10)
+    for phi in (ct.potential(x, q, kernel), lattice.potential(kernel)):
+        assert relative(phi(points), direct(kernel, x, q, points)[0]) < 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepped(ct.Kernel):
+    def __call__(self, distances):
+        return jax.lax.erf(jnp.asarray(distances)) / distances
+
+    def density(self, t):
+        return 2 / np.sqrt(np.pi) * (t < 1)
+
+
+def test_a_density_with_a_step_is_told_to_be_smooth():
+    with pytest.raises(ValueError, match="must be smooth"):
+        ct.plan(cluster(8)[0], Stepped())

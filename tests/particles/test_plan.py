@@ -213,3 +213,9 @@ def test_two_devices_with_counts_that_do_not_divide(cutoff, rng):
 def test_bad_input_is_named(call, message, plan):
     with pytest.raises(ValueError, match=message):
         call(plan)
+
+
+@pytest.mark.parametrize("kernel", [ct.SmearedCoulomb(1.5), ct.InversePower(0.5)], ids=repr)
+def test_clouds_and_powers(kernel):
+    found = ct.plan(X, kernel, cutoff=5.0).site_potentials(X, Q)
+    assert relative(found, direct(kernel, X, Q)[0]) < 1e-6

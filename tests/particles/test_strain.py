@@ -127,3 +127,28 @@ def test_a_flat_or_unknown_cell_gives_nan_under_jit(plan):
 def test_bad_input_is_named(call, message, plan):
     with pytest.raises(ValueError, match=message):
         call(plan)
+
+
+def test_dynamics_drift_no_more_than_with_exact_forces(rng):
+    index = np.indices((4, 4, 4)).reshape(3, -1).T
+    start, q, side = 2.8 * index + rng.normal(0, 0.15, (64, 3)), (-1.0) ** index.sum(1), 11.2
+    plan = ct.plan(start, tol=1e-5, cell=[side] * 3)
+
+    def drift(coulomb):
+        x, v, totals = start, np.zeros((64, 3)), []
+        for _ in range(25):
+            gaps = x[:, None] - x
+            gaps -= side * np.round(gaps / side)
+            r = np.linalg.norm(gaps, axis=2) + 99 * np.eye(64)
+            walls, (energy, forces) = 80 * np.exp(-r / 0.32), coulomb(x)
+            kick = 0.2 * (forces + np.einsum("ij,ijk->ik", walls / r / 0.32, gaps))
+            totals.append(energy + walls.sum() / 2 + np.sum((v + kick / 2) ** 2) / 2)
+            x, v = x + 0.2 * (v + kick), v + kick
+        return np.ptp(totals)
+
+    def exact(x):
+        potentials, fields = ewald(x, q, [side] * 3)
+        return q @ potentials / 2, q[:, None] * fields
+
+    both = jax.jit(jax.value_and_grad(lambda x: -plan.energy(x, q)))
+    assert drift(lambda x: (-float(both(x)[0]), np.asarray(both(x)[1]))) <= 2 * drift(exact) < 0.01

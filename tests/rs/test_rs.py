@@ -87,3 +87,8 @@ def test_shifted_copies_are_linear_in_traced_charges_of_any_dtype(kind):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_kernel_whose_cell_average_diverges_is_refused():
+    with pytest.raises(ValueError, match="too singular"):
+        ct.rs.kernel_tensor(8, ct.InversePower(6))
