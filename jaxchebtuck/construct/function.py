@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 from .._base import checks
-from .._base.arrays import Array, ArrayLike, is_traced, namespace, under_trace
+from .._base.arrays import Array, ArrayLike, is_traced, namespace, to_host, under_trace
 from .._base.checks import Sizes
 from .._base.sharding import automatic
 from ..function.chebtuck import ChebTuck
-from ..tensor import truncation
+from ..tensor import components, truncation
 from .adaptive.build import build
 from .adaptive.target import MOST_NODES, Options
 from .report import Report, finish
@@ -100,6 +100,8 @@ def approximate(
                 interpolate, domain=sampler.domain, wanted=wanted, full_output=full_output
             )
             function, report = automatic(work, values) if is_traced(values) else work(values)
+            if wanted.tol is not None:  # or subnormal entries of the core are lost in silence
+                components.check_range(to_host(function.core), len(nodes), function.dtype, "fn")
             return function, report and _checked(report, sampler, function, options.seed)
     remedy = truncation.PASS_SIZES + (", with method='full'" if method == "cross" else "")
     checks.require_eager(sampler.name, remedy)

@@ -43,6 +43,32 @@ def test_an_index_past_the_last_variable_is_refused(fn, options):
         ct.from_function(fn, SQUARE, **options)
 
 
+@pytest.mark.parametrize("wrap", [jax.vmap, lambda fn: jax.jit(jax.vmap(fn))])
+def test_such_an_index_is_refused_in_a_mapped_function_too(wrap):
+    with pytest.raises(ValueError, match="out of range"):
+        build(wrap(lambda p: p[0] + p[1] + p[2]), SQUARE)
+    f, _ = build(wrap(lambda p: p[0] + p[1]), SQUARE)
+    assert series_values(f, [[0.25, 0.5]]) == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize("reduce", [np.sum, np.max, np.min, np.linalg.norm])
+@pytest.mark.parametrize("options", [{}, {"nodes": 5, "rank": 2}])
+def test_a_reduction_over_the_whole_batch_is_no_constant(reduce, options):
+    with pytest.raises(ValueError, match="one number for"):
+        build(lambda p: reduce(p), SQUARE, **options)
+
+
+@pytest.mark.parametrize("result", [None, {"pressure": 1.0}])
+def test_a_value_that_is_no_array_is_named(result):
+    with pytest.raises(ValueError, match="fn returns (None|a dict);"):
+        ct.from_function(lambda p: result)
+
+
+def test_an_index_that_is_clipped_on_purpose_is_allowed():
+    f = ct.from_function(lambda p: jnp.take(p, 2, mode="clip") + p.at[3].get(mode="clip"), SQUARE)
+    assert series_values(f, [[0.25, 0.5]]) == pytest.approx(1)
+
+
 def test_an_index_that_depends_on_the_point_is_allowed():
     table = jnp.full(3, 2.0)
     f = ct.from_function(lambda p: p[-2] * table[(5 * p[1]).astype(int)], SQUARE)
@@ -124,6 +150,23 @@ def test_no_result_depends_on_the_scale(scale, options, rng):
     assert report.converged
     assert largest(series_values(f, points) / scale, bump(points)) < 1e-13
     assert 1e-16 < report.error_estimate / scale < 1e-12
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_float32_is_used_to_the_ends_of_its_range(single, method, rng):
+    points = inside(rng, SQUARE, 200)
+    for scale in (1e-30, 1e38):
+        f, _ = build(lambda p, scale=scale: scale * np.cos(p.prod(1)), SQUARE, method)
+        assert largest(np.asarray(f(points), float) / scale, np.cos(points.prod(1))) < 1e-5
+    for scale in (1e-40, 1e40):
+        with pytest.raises(ValueError, match="outside the range of float32"):
+            build(lambda p, scale=scale: scale * np.cos(p.prod(1)), SQUARE, method)
+
+
+@pytest.mark.parametrize("options", [{}, {"nodes": 9}])
+def test_values_near_the_subnormal_numbers_are_refused(single, options):
+    with pytest.raises(ValueError, match="outside the range of float32"):
+        ct.from_function(lambda p: 1e-36 * jnp.cos(p.prod()), SQUARE, **options)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from ..._base import checks
-from ..._base.arrays import mode_products, to_host
+from ..._base.arrays import mode_products, to_device, to_host
 from ...chebyshev.nodes import chebyshev_nodes
 from ...function.chebtuck import ChebTuck, assemble
 from ...tensor import components, truncation
@@ -97,9 +97,10 @@ def _clear_of_underflow(series: Tucker, smallest: float, dtype: np.dtype) -> Tuc
 def _on_device(target: Target, series: Tucker) -> ChebTuck:
     sizes, sampler = target.scale * target.unit, target.sampler
     series = Tucker(series.core * target.unit, series.factors)
+    components.check_range(series.core, target.ndim, sampler.dtype, "fn")
     series = _clear_of_underflow(series, sizes.min(initial=np.inf, where=sizes > 0), sampler.dtype)
     series = Tucker(series.core.reshape(series.ranks + sampler.shape), series.factors)
-    return assemble(sampler.domain, truncation.moved(series, sampler.dtype))
+    return assemble(sampler.domain, to_device(series, sampler.dtype))
 
 
 def build(sampler: Sampler, options: Options) -> tuple[ChebTuck, Report]:

@@ -44,8 +44,10 @@ def _cause(target: Target, error: float, component: int) -> str:
         return "It holds nothing but noise, and was set to zero; leave it out, or return 0 for it"
     if error <= 100 * target.noise[component]:
         single = f", or {checks.X64_ADVICE}" if target.sampler.dtype == np.float32 else ""
-        rough = f". {target.sampler.rough_advice}" if error > 1e-3 * target.scale[component] else ""
-        return f"That is the rounding noise of fn's values; pass a larger tol{single}{rough}"
+        if error > 1e-3 * target.scale[component]:
+            rough = target.sampler.rough_advice
+            return f"Rounding moves fn's values by as much, as it does at a pole. {rough}{single}"
+        return f"That is the rounding noise of fn's values; pass a larger tol{single}"
     if target.limits:
         return _limits_met(target)
     return (

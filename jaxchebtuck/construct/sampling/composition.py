@@ -95,7 +95,7 @@ class Composition(Sampler):
         if self._program is not None:
             return run_in_batches(self._program, *rows)
         with np.errstate(all="ignore"):  # what is not finite is dealt with here
-            return batch_values(self._fn(*rows), len(rows[0]))
+            return batch_values(self._fn, *rows)
 
     def _nudged(self, inputs: Sequence[np.ndarray], sign: int) -> np.ndarray:
         return self._apply([own + sign * by for own, by in zip(inputs, self._nudges, strict=True)])

@@ -55,9 +55,12 @@ def _single_indices(eqn: JaxprEqn, inputs: Sequence[Known]) -> dict[int, Known]:
     if eqn.primitive is jax.lax.dynamic_slice_p:
         starts = dict(enumerate(inputs[1:]))
     elif eqn.primitive is jax.lax.gather_p and inputs[1] is not None:
-        if eqn.params["mode"] != jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        mode, numbers = eqn.params["mode"], eqn.params["dimension_numbers"]
+        # Under vmap a dynamic slice becomes a gather that clips, and that drops no axis.
+        mapped = mode == jax.lax.GatherScatterMode.CLIP and not numbers.collapsed_slice_dims
+        if mode != jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS and not mapped:
             return {}
-        axes = eqn.params["dimension_numbers"].start_index_map
+        axes = numbers.start_index_map
         starts = dict(zip(axes, np.moveaxis(inputs[1], -1, 0), strict=True))
     else:
         return {}

@@ -1,9 +1,10 @@
 """Calls to the user's function: checked and counted. Coordinates here are on [-1, 1]."""
 
 import abc
+import contextlib
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -56,6 +57,9 @@ def check_signature(fn: object, count: int, advice: str) -> None:
 
 
 def _checked_value(result: ArrayLike) -> Array:
+    if result is None or isinstance(result, Mapping):
+        found = "None" if result is None else f"a {type(result).__name__}"
+        raise ValueError(f"fn returns {found}; return a number, or stack several in one array.")
     value = checks.real_array(result, "The value of fn")
     if not value.size:
         raise ValueError(
@@ -77,15 +81,22 @@ def traced_value(fn: Callable[..., ArrayLike], batched_form: str, *arguments: Ar
     return jnp.asarray(value, checks.float_dtype(value))
 
 
-def batch_values(result: ArrayLike, count: int) -> np.ndarray:
-    """Return the ``(count, *shape)`` values in what a batched function returned."""
-    values = _checked_value(result)
+def batch_values(fn: Callable[..., ArrayLike], *rows: np.ndarray) -> np.ndarray:
+    """Call a batched function on ``P`` rows, and return its ``(P, *shape)`` values."""
+    values, count = _checked_value(fn(*rows)), len(rows[0])
     checks.require_eager("A batched fn", "write fn in JAX, and leave batched out", values)
     if values.ndim and len(values) != count:
         raise ValueError(
             f"fn must return one value per row, shape ({count}, ...), but returns shape "
             f"{values.shape}; put components last, as np.stack(components, -1) does."
         )
+    # A constant may be returned as one number, but so is a sum that was meant for each row.
+    for row in (0, -1) if count > 1 and not values.ndim else ():
+        if not np.array_equal(np.asarray(fn(*(own[[row]] for own in rows))), values, True):
+            raise ValueError(
+                f"fn returns one number for {count} rows, and it is no constant; reduce along the "
+                "last axis only, as in p.sum(-1), or leave batched out."
+            )
     # One column counts as a scalar, as many regression models return it.
     shape = () if values.shape[1:] == (1,) else values.shape[1:]
     return np.broadcast_to(np.asarray(values).reshape(-1, *shape), (count, *shape))
@@ -290,6 +301,12 @@ def _index_advice(ndim: int) -> str:
     return f"A point has {ndim} coordinates here; give domain one (low, high) pair per variable."
 
 
+def _is_transformed(fn: object) -> bool:
+    """Tell whether ``jit`` or ``vmap`` made this. Other code may keep a tracer that it is given."""
+    home = getattr(fn, "__globals__", {}).get("__name__", "")
+    return isinstance(fn, jax.stages.Wrapped) or home.startswith("jax.")
+
+
 class BlackBox(Sampler):
     """Any code that takes NumPy rows of points."""
 
@@ -300,9 +317,10 @@ class BlackBox(Sampler):
 
     def _values(self, unit: np.ndarray) -> np.ndarray:
         points = self.placed(unit)
-        if not self.evaluations and isinstance(self._fn, jax.stages.Wrapped):
-            check_indices(jax.make_jaxpr(self._fn)(points), _index_advice(len(self.domain)))
-        return batch_values(self._fn(points), len(points))
+        if not self.evaluations and _is_transformed(self._fn):
+            with contextlib.suppress(*_NOT_JAX):
+                check_indices(jax.make_jaxpr(self._fn)(points), _index_advice(len(self.domain)))
+        return batch_values(self._fn, points)
 
 
 class Formula(Sampler):
