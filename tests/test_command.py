@@ -8,7 +8,7 @@ import pytest
 from references import cluster, direct, largest, mesh, relative
 
 import jaxchebtuck as ct
-from jaxchebtuck._command import inputs
+from jaxchebtuck._command import inputs, jobs
 from jaxchebtuck._command.jobs import _view
 from jaxchebtuck._command.shell import _kernel, _parser, main
 
@@ -42,14 +42,19 @@ def test_every_output(folder, capsys):
     assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_flags_reach_the_reader(folder, capsys):
+def test_flags_reach_the_reader(folder, capsys, monkeypatch):
     (folder / "a.dx").write_text(CSCL + "2\ncell: 1 1 2\n1 0 0 0\n-2 0.3 0 0\n")
-    flags = "--format xyz --model 1 --columns q,x,y,z --unit nm --tol 1e-3 --save a.npz --json"
-    assert main(["a.dx", *flags.split()]) == 0
-    out, error = capsys.readouterr()
-    assert json.loads(out)["net_charge"] == -1
-    assert "cell was dropped" in error and "pass --periodic" in error
-    assert ct.load("a.npz")([1, 0, 0]) == pytest.approx(1 / 1 - 2 / 2, abs=2e-3)
+    systems = []
+
+    def job(system, *_):
+        systems.append(system)
+        return jobs.Outcome(None, {}, [])
+
+    monkeypatch.setattr(jobs, "charges_job", job)
+    flags = "a.dx --format xyz --model 1 --columns q,x,y,z --unit nm"
+    assert main(flags.split()) == 0
+    assert np.column_stack(systems[0][:2]).tolist() == [[0, 0, 0, 1], [3, 0, 0, -2]]
+    assert "to keep it, pass --periodic" in capsys.readouterr().err
 
 
 def test_a_periodic_sum_gives_madelungs_constant(folder, capsys):

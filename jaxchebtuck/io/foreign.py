@@ -55,6 +55,7 @@ _TEXT = {
         "a LAMMPS data file", "ASE or MDAnalysis"
     ),
     r"^ *\d+ +!N(TITLE|ATOM)": Foreign("a CHARMM or NAMD PSF topology", "ParmEd or MDAnalysis"),
+    r"\A#\$magres": Foreign("a magres file", "ASE"),
     r"^%FLAG +(C?TITLE|POINTERS)": Foreign("an Amber prmtop topology", "ParmEd or MDAnalysis"),
     r"^ *\[ *(moleculetype|atoms|atomtypes|defaults|molecules) *\]|^#include .*\.itp\b": Foreign(
         "a GROMACS topology", "ParmEd or MDAnalysis"
@@ -79,6 +80,14 @@ _TEXT = {
     ),
     r"^\$(coord|point_charges)\b": Foreign("a Turbomole file, in bohr", "ASE or numpy.loadtxt"),
     r"^%(?i:chk|nprocshared|mem)=": Foreign("a Gaussian input file", "ASE"),
+    rf"^ *(lattice_vector|atom_frac) +[-\d]|^atom( +{_REAL}){{3}} +[A-Z][a-z]? *$": Foreign(
+        "an FHI-aims geometry", "ASE"
+    ),
+    r"^ *(?i:%block +(lattice|positions)_)": Foreign("a CASTEP or ONETEP cell", "ASE"),
+    r"^ *(?i:&system *$|atomic_species *$)": Foreign("a Quantum ESPRESSO input file", "ASE"),
+    r"\A!BIOSYM archive": Foreign("a Materials Studio .car or .arc file", "ASE"),
+    r"\A *\d+ +[CSF] *\n( *[A-Z][a-z]?)+ *\n *1 +\d+ ": Foreign("a DFTB+ .gen file", "ASE"),
+    r"^END *\nPOSITION(RED)? *$": Foreign("a GROMOS .g96 file, in nm", "ASE"),
     r"\ACHARGE .*\nFormula:": Foreign("an Antechamber file", "antechamber, to write MOL2"),
     r"^Number of atoms +I +\d": Foreign("a Gaussian checkpoint (fchk)", "cclib or IOData"),
     r"^ *\[(?i:molden format)\]": Foreign("a Molden file", "IOData"),

@@ -4,6 +4,7 @@ import gzip
 import io
 import warnings
 
+import ase.io
 import numpy as np
 import pytest
 from scipy import constants
@@ -53,6 +54,7 @@ DIALECTS = {
     "titled.pc": rows("{q} {x} {y} {z}", "My charges\n\n3\n"),
     "titled.txt": rows("{q} {x} {y} {z}", "My charges\n3\n"),
     "exported.pc": rows('"{q} {x} {y} {z}"', 'sep=,\n# from run 4\n"3"\n'),
+    "atom.txt": rows("atom {x} {y} {z} {q}", "atom x y z Q\n"),
     "year.txt": rows("{x} {y} {z} {q}", "My charges\n2024\n"),
     "counted.txt": rows("{x} {y} {z} {q}", "3\n"),
     "counted.pc": rows("{x} {y} {z} {q}", "3\n"),
@@ -148,6 +150,28 @@ def test_a_pdb_file_is_refused(name, shift, count, tail, read):
     text = rows(PLACE.replace("HOH", "HOH" + shift) + tail, atoms=chain(np.ones(count)))
     with pytest.raises(ValueError, match="PDB file.*pdb2pqr"):
         read(name, text)
+
+
+@pytest.mark.parametrize(
+    ("format", "name"),
+    [
+        ("aims", "FHI-aims"),
+        ("castep-cell", "CASTEP"),
+        ("dmol-car", "Materials Studio"),
+        ("gen", "DFTB"),
+        ("gromos", "GROMOS"),
+        ("magres", "magres"),
+        ("espresso-in", "ESPRESSO"),
+        ("dlp4", "no table"),
+    ],
+)
+def test_what_ase_writes_is_sent_back_to_it(format, name, tmp_path):
+    options = {"pseudopotentials": {"O": "o", "H": "h"}} if "espresso" in format else {}
+    water = ase.Atoms("OH2", WATER[:, :3], cell=[9, 9, 9], pbc=True)
+    with warnings.catch_warnings(action="ignore"):
+        ase.io.write(tmp_path / "a.dat", water, format, **options)
+    with pytest.raises(ValueError, match=f"{name}.*ASE"):
+        ct.read_charges(tmp_path / "a.dat")
 
 
 def test_ones_with_more_decimals_than_a_pdb_file_has_are_only_doubted(read):

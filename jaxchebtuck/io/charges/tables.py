@@ -146,7 +146,7 @@ def _bare_layout(file: TextFile, start: _Preamble, name: str | None) -> Layout:
         file.fail(
             "with no header right above it, a row must be the four numbers x, y, z, q, but is "
             f"{start.first_row.strip()[:100]!r}; correct it, or name its columns in a header or "
-            "with columns=."
+            "with columns=. If this is no table, ASE, MDAnalysis or ParmEd may read it."
         )
     above = cells(start.title.lower(), delimiter)
     named = any(header.AXIS.fullmatch(cell) or header.CHARGE.fullmatch(cell) for cell in above)
