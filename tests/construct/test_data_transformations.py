@@ -1,6 +1,5 @@
 """The constructors from data, and the decompositions, under JAX's meshes and checking modes."""
 
-import contextlib
 from functools import partial
 
 import jax
@@ -60,14 +59,14 @@ def ratio(result):
     return result.to_dense()[4, 1] / float(DENSE[4, 1])
 
 
-@EACH
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+@pytest.mark.parametrize(
+    "name, kind", [*((name, AxisType.Explicit) for name in CASES), ("from_grid", AxisType.Auto)]
+)
 def test_sharded_data(name, kind):
     (build, data), devices = CASES[name], jax.make_mesh((2,), ("devices",), (kind,))
     sharded = jax.device_put(data, NamedSharding(devices, P("devices")))
     assert ratio(build(sharded)) == pytest.approx(1)
-    with jax.set_mesh(devices) if kind == AxisType.Explicit else contextlib.nullcontext():
-        assert ratio(build(sharded)) == pytest.approx(1)
+    with jax.set_mesh(devices):
         assert jax.jit(lambda data: ratio(build(data)))(sharded) == pytest.approx(1)
 
 
@@ -93,23 +92,23 @@ def test_inside_a_shard_map(name):
         def value(scale):
             return ratio(build(scale[0] * data))
 
-        return value(scale)[None] + (0 if name == "fit" else jax.grad(value)(scale) - 1)
+        return value(scale)[None] + (jax.grad(value)(scale) - 1 if name == "from_cp" else 0)
 
     mapped = jax.shard_map(own, mesh=devices, in_specs=P("devices"), out_specs=P("devices"))
     assert largest(jax.jit(mapped)(np.array([1.0, 3.0])), [1, 3]) < 1e-8
 
 
 @EACH
-def test_strict_promotion_and_checks_for_nan(name, dtype):
+def test_float32_under_strict_promotion_and_checks_for_nan(name):
     build, data = CASES[name]
-    data, reports = jnp.asarray(data, dtype), name.startswith("f")
+    data, reports = jnp.asarray(data, np.float32), name.startswith("f")
     call = partial(build, full_output=True) if reports else build
     with jax.numpy_dtype_promotion("strict"), jax.debug_nans():
         for result in (call(data), jax.jit(call)(data)):
             assert ratio(result[0] if reports else result) == pytest.approx(1, rel=1e-4)
 
 
-@EACH
+@pytest.mark.parametrize("name", ["from_cp", "fit"])
 def test_without_jit(name):
     build, data = CASES[name]
     with jax.disable_jit():

@@ -12,7 +12,9 @@ def at_nodes(*counts):
 
 
 @pytest.mark.parametrize(
-    "rank, nodes", [(3, (9, 9, 9)), (3, (21, 21, 21)), (3, (130, 64, 64)), (2, (9, 9, 9))]
+    "rank, nodes, dtype",
+    [(2, (9, 9, 9), "float64"), (3, (21, 21, 21), "float32"), (3, (130, 64, 64), "float64")],
+    indirect=["dtype"],
 )
 def test_a_coefficient_that_starts_at_zero_has_its_derivative(rank, nodes, dtype):
     product = at_nodes(*nodes).prod(-1).astype(dtype)

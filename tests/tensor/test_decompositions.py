@@ -139,22 +139,17 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-@pytest.mark.parametrize("extra", [0, 1], ids=["exhausted", "outlasting"])
-def test_a_large_core_is_right_whether_or_not_the_sides_outlast_the_ranks(extra, rng):
+def test_a_large_core_is_right_whether_or_not_the_sides_outlast_the_ranks(rng):
     factors = [rng.normal(size=(30, 16)) @ rng.normal(size=(16, 60)) for _ in range(3)]
-    changes, weights = rng.normal(size=(30, 30)), rng.normal(size=60)
+    first, *others = (np.hstack([f, f[:, :1], f[:, :1]]) for f in factors)
+    weights, changes = np.append(rng.normal(size=60), [1e3, -1e3]), rng.normal(size=(30, 30))
+    dense = jax.jit(lambda side: rhosvd((weights, [side, *others]), rank=16).to_dense())
     # This direction is large in the side, and its two terms cancel: only the core can tell.
-    stray = factors[0][:, :1] + extra * rng.normal(size=(30, 1))
-    factors = [np.hstack([f, f[:, :1], f[:, :1]]) for f in factors]
-    factors[0][:, -2:], weights = stray, np.append(weights, [1e3, -1e3])
-
-    def dense(t):
-        moved = [factors[0] + t * changes @ factors[0], *factors[1:]]
-        return rhosvd((weights, moved), rank=16).to_dense()
-
-    assert relative(jax.jit(dense)(0.0), full((weights, factors))) < 1e-11
-    slope = jax.jit(jax.jacfwd(dense))(0.0)
-    assert relative(slope, full((weights, [changes @ factors[0], *factors[1:]]))) < 1e-9
+    stray = rng.normal(size=(30, 1)) * (np.arange(62) >= 60)
+    for side in (first, first + stray):
+        assert relative(dense(side), full((weights, [side, *others]))) < 1e-11
+        slope = jax.jvp(dense, (side,), (changes @ side,))[1]
+        assert relative(slope, full((weights, [changes @ side, *others]))) < 1e-9
 
 
 @pytest.mark.parametrize(

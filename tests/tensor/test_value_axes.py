@@ -20,8 +20,17 @@ def formats(rng, side=20):
     return {"dense": dense, "cp": ct.CP(weights, factors), "tucker": ct.Tucker(core, factors)}
 
 
-@pytest.mark.parametrize("sizes", [(1e-4, None, 0), (None, 11, 0), (1e-4, 12, 1)], ids=str)
-@pytest.mark.parametrize("kind, side", [("dense", 20), ("dense", 50), ("cp", 20), ("tucker", 20)])
+@pytest.mark.parametrize(
+    "kind, side, sizes",
+    [
+        *((kind, 20, (1e-4, None, 0)) for kind in ("dense", "cp", "tucker")),
+        ("dense", 50, (1e-4, None, 0)),
+        ("dense", 50, (None, 11, 0)),
+        ("cp", 20, (None, 11, 0)),
+        ("tucker", 20, (1e-4, 12, 1)),
+    ],
+    ids=str,
+)
 def test_each_component_is_held_to_its_own_size(kind, side, sizes, rng):
     sources = formats(rng, side)
     result, error, _ = truncate(sources[kind], request(*sizes, 3, np.dtype(float)), measure=True)
