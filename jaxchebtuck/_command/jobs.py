@@ -43,7 +43,8 @@ def _timed(work: Callable[[], _Result]) -> tuple[_Result, float]:
 
 
 def _in_box(result: ChebTuck | Potential) -> np.ndarray:
-    return np.random.default_rng(1).uniform(*np.array(result.domain).T, (_QUERIES, 3))
+    low, high = np.array(result.domain).T
+    return np.random.default_rng(1).uniform(low, high, (_QUERIES, 3))
 
 
 def _queried(result: ChebTuck | Potential, points: np.ndarray) -> tuple[np.ndarray, float]:

@@ -143,7 +143,7 @@ def header_layout(file: TextFile, line: str, wanted: str | None) -> Layout | Non
         layout = _layout(names, delimiter, wanted)
         if layout is not None and not all(layout.scales):
             odd = names[layout.columns[layout.scales.index(0)]]
-            file.fail(f"the unit of {odd!r} is unknown; {KNOWN_UNITS}.")
+            file.fail(f"the unit of {odd[:60]!r} is unknown; {KNOWN_UNITS}.")
         return layout
     return None
 
