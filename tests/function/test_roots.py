@@ -101,6 +101,18 @@ def test_tol_says_what_counts_as_zero():
     np.testing.assert_allclose(f.roots(tol=1e-7), [[0.1]], atol=1e-4)
 
 
+def test_a_zero_that_rests_on_the_estimated_error_gets_a_warning():
+    f = build(lambda x: (x - 0.2) ** 2 + 1e-7 + 1e-3 * (x - 0.2) ** 8, 1, 9)
+    with pytest.warns(UserWarning, match="two zeros or none; pass tol"):
+        f.roots()
+    assert f.roots(tol=1e-12).shape == (0, 1)
+
+
+def test_a_shallow_crossing_is_polished_beyond_tol():
+    f = build(lambda x: (x - 0.3) ** 3 + 3e-3 * (x - 0.3), 1, 4)
+    np.testing.assert_allclose(f.roots(tol=3e-5), [[0.3]], atol=1e-12, rtol=0)
+
+
 def circle(radius):
     return lambda x, y: tuple((x * x + y * y - radius**2) * (a - 0.8) for a in (x, -y))
 

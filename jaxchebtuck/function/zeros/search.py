@@ -15,13 +15,15 @@ from ..._base.limits import check_memory
 from ...chebyshev.nodes import place
 from ...tensor.formats import Tucker, value_shape
 from .cells import FLAT, OVERLAP, Cells, halve, judge, whole_box
-from .system import System, as_system, linearised, settle
+from .system import System, as_system, linearised, polish, settle
 
 # Touching cells are tried for a curve of zeros from this count on if they are narrow, and from the
 # larger count on in any case. Until then, halving may still part an isolated zero from them.
 _FEW, _NARROW, _MANY = 256, 2.0**-9, 8192
 _NARROWEST = 2.0**-46
 _BYTES_PER_CELL = 600
+# In float64, a value above this share of the largest may well be meant not to be zero.
+_DOUBTFUL = 1e-10
 
 
 class _Zeros(NamedTuple):
@@ -167,12 +169,12 @@ def _multiple_zeros(
     return zeros, others
 
 
-def _distinct(found: Sequence[_Zeros], ndim: int) -> np.ndarray:
-    """Return each zero once, in lexical order. Of those that are the same, the first stays."""
+def _distinct(series: Tucker, found: Sequence[_Zeros]) -> np.ndarray:
+    """Return each zero once, polished. Of those that are the same, the first stays."""
     if not sum(len(zeros.points) for zeros in found):
-        return np.zeros((0, ndim))
+        return np.zeros((0, len(series.factors)))
     points, radii = map(np.concatenate, zip(*found, strict=True))
-    kept = np.ones(len(points), bool)
+    points, kept = polish(series, points, radii), np.ones(len(points), bool)
     neighbours = scipy.spatial.KDTree(points).query_ball_point(points, radii.max(1), np.inf)
     for own, near in enumerate(map(np.array, neighbours)):
         same = near[(np.abs(points[near] - points[own]) <= radii[own]).all(1)]
@@ -223,4 +225,14 @@ def roots(tucker: Tucker, domain: Domain, tol: float | None) -> np.ndarray:
             "of its size. They are left out, and so is any isolated zero close to them. Restrict "
             "the box, or if the function is more accurate than that, pass a smaller tol."
         )
-    return in_box(_in_order(_distinct([*simple, *multiple], len(domain)), system.noise))
+    if multiple and tol is None and tucker.core.dtype == np.float64:
+        # The last coefficients of an exact polynomial can pass for an error that it does not have.
+        points = _distinct(system.series, multiple)
+        misses = np.abs(linearised(system.series, points)[0]).max(1) * system.noise
+        if misses.max() > _DOUBTFUL:
+            checks.warn(
+                f"At {checks.format_point(in_box(points[misses.argmax()]))} the function is "
+                f"{misses.max():.0e} of its size. That is within its estimated error, so it counts "
+                "as a multiple zero, but it may be two zeros or none; pass tol to decide."
+            )
+    return in_box(_in_order(_distinct(system.series, [*simple, *multiple]), system.noise))

@@ -101,3 +101,21 @@ def settle(series: Tucker, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
         steps = reach * np.einsum("pj,pjk->pk", lengths, right)
         points[moving] = np.clip(points[moving] - steps, -1, 1)
     return points
+
+
+def polish(series: Tucker, points: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Take Newton's steps within these radii, for as long as they shrink as at a simple zero."""
+
+    def step(points: np.ndarray) -> np.ndarray:
+        values, jacobians = linearised(series, points)
+        return np.einsum("pij,pj->pi", np.linalg.pinv(jacobians), values)
+
+    steps = step(points)
+    for _ in range(6):
+        trials = np.clip(points - steps, -1, 1)
+        later = step(trials)
+        good = (np.abs(steps) <= radii).all(1) & (np.abs(later).max(1) < np.abs(steps).max(1) / 4)
+        if not good.any():
+            break
+        points, steps = np.where(good[:, None], (trials, later), (points, steps))
+    return points
