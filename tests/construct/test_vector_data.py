@@ -129,3 +129,12 @@ def test_a_coefficient_that_starts_at_zero_has_its_derivative(kind, nodes):
         return getattr(ct, f"from_{kind}")(source, [x] * 3, nodes=nodes, rank=3)([0.5, 0.6, 0.7])
 
     assert jax.jit(jax.jacfwd(value))(0.0) == pytest.approx(0.21, abs=1e-10)
+
+
+def test_axes_may_be_one_array_also_under_jit():
+    x = np.linspace(0, 1, 5)
+    axes = jnp.stack([x, 2 * x])
+    build = jax.jit(lambda values: ct.from_grid(values, axes, nodes=2, rank=2))
+    assert largest(build(mesh(x, 2 * x))([0.3, 1.5]), [0.3, 1.5]) < 1e-14
+    for alone in (x, list(x), jnp.asarray(x)):
+        assert ct.from_grid(mesh(x), alone)([0.3]) == pytest.approx(np.array([0.3]))

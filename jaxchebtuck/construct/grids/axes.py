@@ -1,12 +1,13 @@
 """The coordinate vectors of a grid, checked against the data and the box."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
+import jax
 import numpy as np
 
 from ..._base import checks
-from ..._base.arrays import ArrayLike
+from ..._base.arrays import ArrayLike, is_traced
 from ...chebyshev.splines import DEGREES, GridAxis
 
 #: One coordinate vector per axis. In one dimension the vector may stand alone.
@@ -15,12 +16,13 @@ Axes: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
 def vectors_of(axes: Axes) -> list[ArrayLike]:
     """Return the entries of ``axes``, or none if it is no sequence."""
-    given: Any = axes
-    try:
-        vectors = list(given)
-    except TypeError:
-        return []
-    return [given] if vectors and all(np.ndim(entry) == 0 for entry in vectors) else vectors
+    if isinstance(axes, jax.Array | np.ndarray):
+        # Under jit, even the rows of a concrete JAX array would be traced.
+        rows = axes if is_traced(axes) else np.asanyarray(axes)
+        return list(rows) if rows.ndim > 1 or rows.dtype == object else [rows] * rows.ndim
+    vectors: list[ArrayLike] = list(axes) if isinstance(axes, Iterable) else []
+    numbers = all(np.isscalar(entry) or getattr(entry, "ndim", 1) == 0 for entry in vectors)
+    return [axes] if vectors and numbers else vectors
 
 
 def check_count(vectors: Sequence[ArrayLike], shape: Sequence[int], *, values: bool) -> None:
