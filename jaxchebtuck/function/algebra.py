@@ -209,7 +209,7 @@ def multiply(left: Tucker, right: Tucker, dtype: np.dtype) -> Tucker:
     left, right = widened(left, shape), widened(right, shape)
     nodes = [a + b - 1 for a, b in zip(left.shape, right.shape, strict=True)]
     if not _roundable((left, right)):
-        return _exact_product(to_device(left, dtype), to_device(right, dtype), nodes)
+        return automatic(partial(_exact_product, nodes=nodes), *to_device((left, right), dtype))
     eps = float(np.finfo(dtype).eps)
     product = _sampled_product(orthonormal(to_host(left)), orthonormal(to_host(right)), nodes, eps)
     tol = max(2 * eps, 12 * _EPS)
