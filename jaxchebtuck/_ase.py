@@ -11,7 +11,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ._base import checks
 from .kernels.radial import as_kernel
-from .near.direct import _float64
+from .near.direct import in_float64
 from .particles.charges import warn_coincident
 from .particles.plan import Plan, plan
 from .units import VOLT
@@ -101,7 +101,12 @@ class ChebTuckCalculator(Calculator):
         if last is not None and (last._settings.size, last.pbc) == (len(given.charges), pbc):
             found = _sums(last, given)
             if np.isfinite(np.asarray(found.energy)):
-                warn_coincident(given.positions, given.charges, kernel.singular)
+                rows = (
+                    np.where(np.array(pbc)[:, None], given.keywords["cell"], 0)
+                    if any(pbc)
+                    else None
+                )
+                warn_coincident(given.positions, given.charges, kernel.singular, rows)
                 return found
         tol, cell = self.parameters["tol"], given.keywords.get("cell")
         self.plan = plan(given.positions, kernel, tol=tol, cell=cell, pbc=pbc)
@@ -136,7 +141,7 @@ class ChebTuckCalculator(Calculator):
         if system_changes:
             self.results = {}
         given = self._arguments(self.atoms)
-        with _float64():
+        with in_float64():
             if "forces" not in self.results or self.plan is None:
                 found = self._planned_sums(given, tuple(self.atoms.pbc.tolist()))
                 energy = VOLT * float(found.energy)

@@ -33,7 +33,7 @@ def ewald(x, q, cell, pbc=True, points=None):
     """Return the potentials and fields at points, or else at the charges. The basis is short."""
     x, q = np.asarray(x, float), np.asarray(q, float)
     cell = np.diag(cell) if np.ndim(cell) == 1 else np.asarray(cell)
-    rows = cell[np.broadcast_to(pbc, 3)].astype(float)
+    rows = cell[np.broadcast_to(np.array(pbc, bool), 3)].astype(float)
     points = x if points is None else np.asarray(points, float)
     size, gaps = np.sqrt(np.linalg.det(rows @ rows.T)), points[:, None] - x
     alpha = (5.0 if len(rows) == 3 and len(x) > 100 else 2.5) / size ** (1 / len(rows))

@@ -26,7 +26,8 @@ def _jets(kernel: Kernel, positions: jax.Array, charges: jax.Array, points: jax.
     return map_blocks(block, points, max(8, 2**17 // max(len(charges), 1)))
 
 
-def _float64() -> Any:
+def in_float64() -> Any:
+    """Return a context in which JAX has float64."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     return home.enable_x64(True)
 
@@ -42,5 +43,5 @@ def _cpu() -> Any:
 def reference(kernel: Kernel, positions: Array, charges: Array, points: Array) -> np.ndarray:
     """Return ``(P, 4)`` potentials and gradients at points, whatever JAX's precision is."""
     arrays = [np.asarray(array, np.float64) for array in (positions, charges, points)]
-    with _float64(), jax.default_device(_cpu()):
+    with in_float64(), jax.default_device(_cpu()):
         return np.asarray(_jets(kernel, *arrays))

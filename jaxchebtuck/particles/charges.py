@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.linalg
 
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, is_traced
@@ -77,12 +78,28 @@ def check_inside(positions: Array, domain: Domain, mask: Array | None = None) ->
         )
 
 
-def warn_coincident(positions: Array, counted: Array | None, singular: bool) -> None:
-    """Warn if two concrete charges share a position. Those that ``counted`` is zero for do not."""
+def _up_to_images(rows: np.ndarray, periods: np.ndarray, single: bool) -> np.ndarray:
+    """Return coordinates that are the same for the images of a point, in steps near rounding."""
+    edges = np.vstack([periods, scipy.linalg.null_space(periods).T * np.abs(periods).max()])
+    steps = 2.0 ** (20 if single else 44)
+    whole = np.round(np.nan_to_num(rows, posinf=0, neginf=0) @ (steps * np.linalg.inv(edges)))
+    whole[:, : len(periods)] %= steps
+    return whole
+
+
+def warn_coincident(
+    positions: Array, counted: Array | None, singular: bool, cell: np.ndarray | None = None
+) -> None:
+    """Warn if two concrete charges share a position, or in a checked ``cell`` its images.
+
+    Those for which ``counted`` is zero are ignored.
+    """
     known = counted is not None and not is_traced(counted)
     index = np.flatnonzero(np.asarray(counted)) if known else np.arange(len(positions))
     rows = np.asarray(positions, np.float64)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
+        if cell is not None:
+            rows = _up_to_images(rows, cell[cell.any(1)], is_single(positions))
         projections = rows[:, 0] + math.pi * rows[:, 1] + math.e * rows[:, 2]
     # Equal rows have equal projections, and those are quick to sort.
     if np.diff(np.sort(projections[index])).all():
@@ -93,9 +110,11 @@ def warn_coincident(positions: Array, counted: Array | None, singular: bool) -> 
     if len(same):
         first, second = sorted(index[order[same[0] : same[0] + 2]])
         effect = "their infinite interaction is left out" if singular else "check for duplicates"
+        where = checks.format_point(np.asarray(positions)[first])
+        images = "" if cell is None else " or an image of it"
         checks.warn(
-            f"Charges {first} and {second} are coincident, at "
-            f"{checks.format_point(rows[order[same[0]]])} ({len(same)} such in all); {effect}."
+            f"Charges {first} and {second} are coincident, at {where}{images} "
+            f"({len(same)} such in all); {effect}."
         )
 
 

@@ -206,7 +206,7 @@ def potential(
     x, q = to_host((given, strengths))
     box = None if domain is None else checks.as_domain(domain, 3)
     region = choose_region(Structure(x, rows), flags, box, single)
-    inputs.warn_coincident(given, strengths, kernel.singular)
+    inputs.warn_coincident(given, strengths, kernel.singular, rows)
     if rows is not None:
         x = cells.wrapped_on_host(x, region.matrix, region.periodic, np.array(region.centre))
     sample, points = Sample(x, region.matrix, region.periodic), probe_points(x, region.domain)

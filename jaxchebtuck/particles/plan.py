@@ -108,8 +108,8 @@ class Plan:
         if not any(self.pbc):
             if cell is not None:
                 raise ValueError(
-                    "cell was passed to a plan for free space; make the plan with "
-                    "plan(positions, cell=cell), or leave cell out."
+                    "cell was passed to a plan for free space, which was made with no cell or with "
+                    "pbc all false; make the plan with a periodic cell, or leave cell out."
                 )
             return None
         if cell is None and self.cell is None:
@@ -141,10 +141,12 @@ class Plan:
                 checks.check_range(
                     strengths if mask is None else strengths[np.asarray(mask)], dtype, "charges"
                 )
+            known = None
+            if rows is not None and readable(rows):
+                rows = known = cells.checked(rows, self.pbc)
             if readable(given, mask):
-                self._check_positions(given, strengths if readable(strengths) else None, mask)
-            if rows is not None and call.cell is not None and readable(rows):
-                rows = cells.checked(rows, self.pbc)
+                charges = strengths if readable(strengths) else None
+                self._check_positions(given, charges, mask, known)
         geometry, basis = self._layout.geometry, None
         if isinstance(geometry, Cells) and rows is not None:
             basis = geometry.basis(rows if rows.dtype == np.float64 else rows.astype(dtype))
@@ -162,14 +164,16 @@ class Plan:
             strengths = strengths if strengths.dtype == dtype else strengths.astype(dtype)
         return sums.System(in_parts(given, dtype), strengths, pairs, basis, mask)
 
-    def _check_positions(self, positions: Array, charges: Array | None, mask: Array | None) -> None:
+    def _check_positions(
+        self, positions: Array, charges: Array | None, mask: Array | None, cell: np.ndarray | None
+    ) -> None:
         inputs.check_present(positions, mask, "positions")
         if self._settings.domain is not None and not any(self.pbc):
             inputs.check_inside(positions, self.domain, mask)
         counted = mask
         if charges is not None:
             counted = (np.asarray(charges) != 0) & (True if mask is None else np.asarray(mask))
-        inputs.warn_coincident(positions, counted, self.kernel.singular)
+        inputs.warn_coincident(positions, counted, self.kernel.singular, cell)
 
     def _run(self, fn: Callable[["Plan", sums.System], Result], call: _Call) -> Result:
         on_host = self._layout.tuning.on_host
@@ -183,13 +187,15 @@ class Plan:
         state = self.status(call.positions, cell=call.cell, mask=call.mask)
         if state.ok and not (isinstance(result, Potential) and any(self.pbc)):
             return result
-        cause = (
-            "The cell is beyond the room of the plan"
-            if state.strained
-            else "Charges have left the box"
+        cause = "Charges have left the box"
+        if state.strained:
+            cause = "The cell is beyond the room of the plan"
+        elif state.crowded:
+            cause = "Charges are more crowded than planned"
+        given = "".join(f", {k}={k}" for k in ("cell", "mask") if getattr(call, k) is not None)
+        checks.warn(
+            f"{cause}, so this call planned again; keep plan.replan(positions{given}) for speed."
         )
-        cause = "Charges are more crowded than planned" if state.crowded else cause
-        checks.warn(f"{cause}, so this call planned again; keep plan.replan(positions) for speed.")
         again = self.replan(call.positions, cell=call.cell, mask=call.mask)
         return fn(again, again._system(call, look=None if call.pairs is None else False))
 
@@ -400,5 +406,6 @@ def plan(
     )
     structures = _structures(given, cell, settings.pbc, mask)
     if given.ndim == 2:
-        inputs.warn_coincident(given, inputs.as_mask(mask, given.shape[:1]), kernel.singular)
+        present = inputs.as_mask(mask, given.shape[:1])
+        inputs.warn_coincident(given, present, kernel.singular, structures[0].cell)
     return _plan(structures, settings, dtype, is_single(given))

@@ -107,6 +107,12 @@ def test_a_flat_or_unknown_cell_gives_nan_under_jit(plan):
         assert np.isnan(energy(cell))
 
 
+@pytest.mark.parametrize("pbc", BOUNDARIES.values(), ids=BOUNDARIES)
+def test_an_atom_that_is_listed_on_both_faces_gets_a_warning(pbc):
+    with pytest.warns(UserWarning, match="3 and 24 are coincident"):
+        ct.plan(np.vstack([X, X[3] + np.multiply(pbc, [1, -2, 1]) @ CELL]), cell=CELL, pbc=pbc)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -36,7 +36,11 @@ def as_pbc(pbc: ArrayLike | None, has_cell: bool) -> Flags:
     if pbc is None:
         return (has_cell,) * 3
     flags = np.asarray(pbc)
-    if flags.shape not in ((), (3,)) or flags.dtype.kind not in "biu" or flags.max() > 1:
+    if (
+        flags.shape not in ((), (3,))
+        or flags.dtype.kind not in "biu"
+        or not np.isin(flags, (0, 1)).all()
+    ):
         raise ValueError(f"pbc is {pbc!r}; pass one bool, or three: one for each row of cell.")
     if flags.any() and not has_cell:
         raise ValueError(
@@ -52,7 +56,7 @@ def as_rows(cell: ArrayLike, pbc: Flags, stack: tuple[int, ...] = ()) -> Array:
         stacked = f", or one such cell per structure, {(*stack, 3, 3)}" if stack else ""
         raise ValueError(
             f"cell has shape {array.shape}; pass three lengths, or one vector a row in shape "
-            f"(3, 3){stacked}."
+            f"(3, 3){stacked}. ase.geometry.cellpar_to_cell converts lengths and angles."
         )
     xp = namespace(array)
     array = xp.diag(array) if array.ndim == 1 else array
