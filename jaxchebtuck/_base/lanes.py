@@ -41,3 +41,36 @@ def _lane_dot_jvp(
     pairs = zip(tangents, reversed(primals), strict=True)
     terms = [change * other for change, other in pairs if not isinstance(change, SymbolicZero)]
     return lane_dot(*primals, axis, tuning), jnp.sum(sum(terms[1:], terms[0]), axis)
+
+
+def _summed_gaps(weights: jax.Array, rows: jax.Array, columns: jax.Array, axis: int) -> jax.Array:
+    gaps = rows[:, :, :, None] - columns[:, :, None, :]
+    return jnp.sum(weights[:, None] * (gaps if axis == 2 else -gaps), axis + 1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def weighted_gaps(
+    weights: jax.Array, rows: jax.Array, columns: jax.Array, axis: int, tuning: Tuning
+) -> jax.Array:
+    """Sum ``(B, n, m)`` weights times gaps along an axis, each gap from the side that is summed.
+
+    ``rows`` are ``(B, k, n)`` coordinates, and ``columns`` ``(B, k, m)``. A CPU takes k = 4 twice
+    as fast as k = 3.
+    """
+    if not tuning.on_host:
+        return _summed_gaps(weights, rows, columns, axis)
+    kept, summed = (rows, columns) if axis == 2 else (columns, rows)
+    terms = [
+        jax.lax.index_in_dim(weights, lane, axis, keepdims=False)[:, None]
+        * (kept - jax.lax.index_in_dim(summed, lane, 2))
+        for lane in range(summed.shape[2])
+    ]
+    return sum(terms[1:], terms[0])
+
+
+@weighted_gaps.defjvp
+def _weighted_gaps_jvp(
+    axis: int, tuning: Tuning, primals: Any, tangents: Any
+) -> tuple[jax.Array, jax.Array]:
+    change = jax.jvp(partial(_summed_gaps, axis=axis), primals, tangents)[1]
+    return weighted_gaps(*primals, axis, tuning), change

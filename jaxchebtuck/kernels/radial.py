@@ -13,6 +13,7 @@ from .._base import checks
 from .._base.arrays import ArrayLike
 from .._base.polynomials import estrin, polynomial
 from .matern import matern_of_square
+from .roots import inverse_power
 
 # The series of erf(z) / z in z^2, highest power first.
 _ERF_SERIES = np.array(
@@ -73,11 +74,10 @@ class Coulomb(Kernel):
         return np.full_like(t, 2 / math.sqrt(math.pi))
 
     def _of_square(self, squares: jax.Array) -> jax.Array:
-        return jax.lax.rsqrt(squares)
+        return inverse_power(squares, 1)
 
     def _with_slope(self, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
-        inverse = jax.lax.rsqrt(squares)
-        return inverse, -inverse * inverse * inverse
+        return inverse_power(squares, 1), -inverse_power(squares, 3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Yukawa(Kernel):
         return 2 / math.sqrt(math.pi) * np.exp(-((self.kappa / (2 * t)) ** 2))
 
     def _of_square(self, squares: jax.Array) -> jax.Array:
-        inverse = jax.lax.rsqrt(squares)
+        inverse = inverse_power(squares, 1)
         return jnp.exp(-self.kappa * squares * inverse) * inverse
 
 
@@ -167,7 +167,7 @@ class InversePower(Kernel):
     def _of_square(self, squares: jax.Array) -> jax.Array:
         if self.p % 1:
             return squares ** (-self.p / 2)
-        return jax.lax.rsqrt(squares) ** int(self.p)
+        return inverse_power(squares, int(self.p))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -53,9 +53,16 @@ class ShortRange:
         return Radial(polynomial(estrin, self.polynomial, unit), slopes)
 
     def __call__(
-        self, squares: jax.Array, slack: jax.Array | float = 0.0, keep: jax.Array | None = None
+        self,
+        squares: jax.Array,
+        slack: jax.Array | float = 0.0,
+        keep: jax.Array | None = None,
+        pull: jax.Array | float = 1.0,
     ) -> Radial:
-        """Return the short range from squared distances, and zero where ``keep`` is false."""
+        """Return the short range from squared distances, and zero where ``keep`` is false.
+
+        The slopes are multiplied by ``pull``.
+        """
         ends = math.isfinite(self.cutoff)
         if ends:
             inside = squares < self.cutoff**2
@@ -66,7 +73,7 @@ class ShortRange:
         if ends:
             smooth = self.smooth(squares)
             values, slopes = values - smooth.values, slopes - smooth.slopes
-        return Radial(settled(values, keep), settled(slopes, keep))
+        return Radial(settled(values, keep), settled(slopes * pull, keep))
 
     def long_range(self, squares: jax.Array) -> Radial:
         """Return the kernel minus the short range, at any distance."""

@@ -9,21 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.access import Rows, Whole
-from .._base.arrays import round_up
-from .._base.lanes import lane_dot, settled
+from .._base.arrays import einsum, round_up
+from .._base.lanes import weighted_gaps
 from .._base.limits import check_memory
 from .._base.parts import Parts
 from .._base.pytrees import serializable
 from .._base.sweep import Read, Write, sweep
 from .._base.tuning import Tuning
-from .._base.vectors import Flags, times
+from .._base.vectors import Flags
 from ..kernels.short_range import ShortRange
 from . import runs
 from .columns import Columns, make_columns
-from .pair_sums import image_slack
+from .pair_sums import image_slack, shifted
 from .tiles import Places, Tiles, arrange
 
 _SIZE = 8
+
+
+def _total(terms: list[jax.Array]) -> jax.Array:
+    return sum(terms[1:], terms[0])
 
 
 @serializable
@@ -63,27 +67,28 @@ class Neighbours:
         listed = runs.listing(meeting, batch, tuning)
         in_parts = points.rest is not None or self.positions.rest is not None
 
-        def packed(tiles: Tiles, parts: Parts) -> jax.Array:
+        def packed(tiles: Tiles, parts: Parts, fourth: jax.Array) -> list[jax.Array]:
             rest = jnp.zeros_like(parts.rounded) if parts.rest is None else parts.rest
-            return tiles.coordinates(jnp.hstack([parts.rounded, rest][: 1 + in_parts]))
+            return [tiles.packed(each, fourth) for each in (parts.rounded, rest)[: 1 + in_parts]]
 
         def compute(place: runs.Entries, *pieces: jax.Array) -> list[jax.Array]:
-            polynomial, edges, ours, slack, theirs, charges = pieces
-            rounded = theirs[:, :3]
+            polynomial, edges, *sides = pieces
+            ours, theirs = sides[: 1 + in_parts], sides[1 + in_parts :]
+            slack, charges = ours[0][:, 3, None, :], theirs[0][:, 3, :, None]
             if periodic:
-                shifts = times(place.images.astype(edges.dtype), edges)
-                rounded = settled(rounded + shifts[..., None])
+                theirs[0] = shifted(theirs[0], place.images, edges)
                 slack = slack + image_slack(edges)
             # The points run along the last axis, so that sums over the charges vectorise.
-            gaps = ours[:, :3, None, :] - rounded[..., None]
-            if in_parts:
-                gaps = gaps + (ours[:, 3:, None, :] - theirs[:, 3:, :, None])
-            x, y, z = jnp.unstack(gaps, axis=1)
+            parts = list(zip(theirs, ours, strict=True))
+            x, y, z = (
+                _total([b[:, k, None, :] - a[:, k, :, None] for a, b in parts]) for k in range(3)
+            )
             own = dataclasses.replace(short, polynomial=polynomial)
-            values, slopes = own(x * x + y * y + z * z, slack[:, None], place.live[:, None, None])
-            charges = charges[:, None, :, None]
-            results = [lane_dot(values[:, None], charges, 2, tuning)]
-            return results + [lane_dot(slopes[:, None] * charges, gaps, 2, tuning)] * jet
+            values, pulls = own(x * x + y * y + z * z, slack, place.live[:, None, None], charges)
+            results = [einsum("bcp,bc->bp", values, charges[..., 0])[:, None]]
+            if jet:
+                results.append(_total([weighted_gaps(pulls, *part, 1, tuning) for part in parts]))
+            return results
 
         first, second = Rows("first"), Rows("second")
         found = sweep(
@@ -94,16 +99,14 @@ class Neighbours:
             [
                 Read(Whole(), jnp.asarray(short.polynomial)),
                 Read(Whole(), edges),
-                Read(first, packed(tiles, points)),
-                Read(first, slack[tiles.members]),
-                Read(second, packed(self.tiles, self.positions)),
-                Read(second, self.tiles.strengths(self.charges)),
+                *(Read(first, each) for each in packed(tiles, points, slack)),
+                *(Read(second, each) for each in packed(self.tiles, self.positions, self.charges)),
             ],
-            [Write(first, (len(tiles.members), width, size)) for width in (1, 3)[: 1 + jet]],
+            [Write(first, (len(tiles.members), width, size)) for width in (1, 4)[: 1 + jet]],
             tuning,
         )
         poison = jnp.where(meeting.overflows, np.nan, 1).astype(unit.dtype)
-        return tiles.by_point(jnp.concatenate(found, 1)) * poison
+        return tiles.by_point(jnp.concatenate(found, 1))[:, :4] * poison
 
 
 def columns_for(edges: np.ndarray, periodic: Flags, cutoff: float, count: int) -> Columns:

@@ -14,7 +14,7 @@ import numpy as np
 from .._base.access import Rows, Whole
 from .._base.arrays import einsum, round_up
 from .._base.devices import Devices
-from .._base.lanes import lane_dot, settled
+from .._base.lanes import lane_dot, settled, weighted_gaps
 from .._base.sweep import Read, Write, sweep
 from .._base.tuning import Tuning
 from .._base.vectors import length, times
@@ -35,7 +35,7 @@ class Wanted(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Potentials ``(N,)``, their gradients ``(N, 3)``, and the energy's slope by the edges.
+    """The energy's slopes: by the ``(N,)`` charges, the ``(N, 3)`` positions, and the edges.
 
     Those that were not wanted are zero, and cost nothing.
     """
@@ -119,11 +119,11 @@ class Tiling:
             own = dataclasses.replace(short, polynomial=polynomial)
             return _of_entries(own, wanted, tuning, place, edges if periodic else None, *of_tiles)
 
-        coordinates, strengths = tiles.coordinates(positions), tiles.strengths(charges)
-        sides, count = (Rows("first"), Rows("second")), len(strengths)
+        packed = tiles.packed(positions, charges)
+        sides, count = (Rows("first"), Rows("second")), len(packed)
         reads = [Read(Whole(), jnp.asarray(short.polynomial)), Read(Whole(), edges)]
-        reads += [Read(side, array) for side in sides for array in (coordinates, strengths)]
-        widths = [1] * wanted.potentials + [3] * wanted.gradients
+        reads += [Read(side, packed) for side in sides]
+        widths = [1] * wanted.potentials + [4] * wanted.gradients
         writes = [Write(side, (count, width, self.size)) for width in widths for side in sides]
         writes += [Write(Whole(), (3, 3))] * wanted.by_edges
         steps = (listed.total + batch - 1) // batch
@@ -134,13 +134,19 @@ class Tiling:
         if wanted.potentials:
             sums = sums._replace(potentials=tiles.by_point(next(found) + next(found))[:, 0])
         if wanted.gradients:
-            sums = sums._replace(gradients=tiles.by_point(next(found) + next(found)))
+            sums = sums._replace(gradients=tiles.by_point(next(found) + next(found))[:, :3])
         return sums._replace(by_edges=next(found)) if wanted.by_edges else sums
 
 
 def image_slack(edges: jax.Array) -> jax.Array:
     """Return the squared distance below which two images differ only by rounding."""
     return (2 * float(jnp.finfo(edges.dtype).eps) * length(jax.lax.stop_gradient(edges)).sum()) ** 2
+
+
+def shifted(packed: jax.Array, images: jax.Array, edges: jax.Array) -> jax.Array:
+    """Return packed tiles, each moved by its ``(3,)`` periods."""
+    shifts = jnp.pad(times(images.astype(edges.dtype), edges), ((0, 0), (0, 1)))
+    return settled(packed + shifts[:, :, None])
 
 
 def _of_entries(
@@ -150,30 +156,23 @@ def _of_entries(
     place: _Place,
     edges: jax.Array | None,
     ours: jax.Array,
-    our_charges: jax.Array,
     theirs: jax.Array,
-    their_charges: jax.Array,
 ) -> list[jax.Array]:
-    """Return what one step adds, for ``(B, 3, size)`` coordinates and ``(B, size)`` charges."""
-    images = place.images.astype(ours.dtype)
+    """Return what one step adds, for ``(B, 4, size)`` coordinates and charges."""
+    images, slack = place.images.astype(ours.dtype), 0.0 if edges is None else image_slack(edges)
     if edges is not None:
-        theirs = settled(theirs + times(images, edges)[:, :, None])
-    gaps = ours[:, :, :, None] - theirs[:, :, None, :]
+        theirs = shifted(theirs, images, edges)
     lanes = np.uint32(1) << np.arange(ours.shape[2], dtype=np.uint32)
     keep = place.bits[:, :, None] & lanes[None, None] == 0
     x, y, z = (ours[:, k, :, None] - theirs[:, k, None, :] for k in range(3))
-    values, slopes = short(
-        x * x + y * y + z * z, 0.0 if edges is None else image_slack(edges), keep
-    )
-    on_ours, on_theirs = their_charges[:, None, None, :], our_charges[:, None, :, None]
+    our_charges, their_charges = ours[:, 3, :, None], theirs[:, 3, None, :]
+    values, pulls = short(x * x + y * y + z * z, slack, keep, our_charges * their_charges)
     results = []
     if wanted.potentials:
-        results.append(lane_dot(values[:, None], on_ours, 3, tuning))
-        results.append(lane_dot(values[:, None], on_theirs, 2, tuning))
+        results.append(lane_dot(values[:, None], their_charges[:, None], 3, tuning))
+        results.append(lane_dot(values[:, None], our_charges[:, None], 2, tuning))
     if wanted.gradients:
-        results.append(lane_dot(slopes[:, None] * on_ours, gaps, 3, tuning))
-        results.append(-lane_dot(slopes[:, None] * on_theirs, gaps, 2, tuning))
+        results += [weighted_gaps(pulls, ours, theirs, axis, tuning) for axis in (2, 1)]
     if wanted.by_edges:
-        pulls = lane_dot(results[-1], their_charges[:, None], 2, tuning)
-        results.append(einsum("ba,bk->ak", images, pulls))
+        results.append(einsum("ba,bk->ak", images, results[-1][:, :3].sum(2)))
     return results

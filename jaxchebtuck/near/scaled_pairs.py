@@ -140,11 +140,11 @@ def correction(
         for own, long in zip(whole, short.long_range(squares), strict=True)
     )
     ours, theirs = take(charges, first), take(charges, second)
-    ends, pulls = jnp.concatenate([first, second]), slopes[:, None] * gaps
+    ends, pulls = jnp.concatenate([first, second]), (slopes * ours * theirs)[:, None] * gaps
     potentials = jnp.concatenate([values * theirs, values * ours])
-    gradients = jnp.concatenate([pulls * theirs[:, None], -pulls * ours[:, None]])
+    gradients = jnp.concatenate([pulls, -pulls])
     return Sums(
         jnp.zeros_like(charges).at[ends].add(potentials),
         jnp.zeros_like(positions).at[ends].add(gradients),
-        -einsum("pa,pk->ak", shifts, pulls * (ours * theirs)[:, None]),
+        -einsum("pa,pk->ak", shifts, pulls),
     )

@@ -29,13 +29,10 @@ class Tiles(NamedTuple):
     slots: jax.Array
     order: jax.Array
 
-    def coordinates(self, positions: jax.Array) -> jax.Array:
-        """Return ``(N, 3)`` positions as ``(T, 3, size)``."""
-        return take(positions, self.members).swapaxes(1, 2)
-
-    def strengths(self, charges: jax.Array) -> jax.Array:
-        """Return charges as ``(T, size)``, with none in the spare lanes."""
-        return jnp.where(self.real, take(charges, self.members), 0)
+    def packed(self, positions: jax.Array, strengths: jax.Array) -> jax.Array:
+        """Return positions, and a number for each, as ``(T, 4, size)``. Spare lanes get a zero."""
+        rows = take(jnp.column_stack([positions, strengths]), self.members).swapaxes(1, 2)
+        return jnp.where(self.real[:, None] | (np.arange(4) < 3)[None, :, None], rows, 0)
 
     def by_point(self, sums: jax.Array) -> jax.Array:
         """Return ``(T, k, size)`` sums as ``(N, k)``."""

@@ -79,7 +79,7 @@ class _Sites(NamedTuple):
 
 
 class _Slopes(NamedTuple):
-    """Derivatives of the energy by the fields of ``_Sites``; those by a place, per unit charge."""
+    """Derivatives of the energy by the fields of ``_Sites``."""
 
     charges: jax.Array
     positions: jax.Array
@@ -127,7 +127,7 @@ def _far(
         jnp.zeros_like(found).at[order].add(found, unique_indices=True, mode="promise_in_bounds")
     )
     potentials = found[:, 0] + constant * total - long.own * sites.charges
-    by_unit = found[:, 1:] if wanted.gradients else jnp.zeros_like(unit)
+    by_unit = sites.charges[:, None] * found[:, 1:] if wanted.gradients else jnp.zeros_like(unit)
     return _Slopes(potentials, jnp.zeros_like(unit), by_unit, by_edges)
 
 
@@ -208,7 +208,7 @@ def forces(layout: Layout, system: System) -> jax.Array:
     """Return minus the gradient of the energy."""
     sites, total = _all_slopes(layout, system, Wanted(gradients=True))
     gradients = total.positions + times(total.unit, inverse(sites.placed.edges).T)
-    return _without_absent(-sites.charges[:, None] * gradients, sites.mask)
+    return _without_absent(-gradients, sites.mask)
 
 
 @_compiled
@@ -225,8 +225,8 @@ def virial(layout: Layout, system: System) -> jax.Array:
         edges = layout.geometry.edges(moved, dtype)
         return times(positions, matrix), times(offsets, matmul(matrix, inverse(edges))), edges
 
-    charges, identity = sites.charges[:, None], vary_like(jnp.eye(3, dtype=dtype), positions)
-    pulls = (charges * total.positions, charges * total.unit, total.edges)
+    identity = vary_like(jnp.eye(3, dtype=dtype), positions)
+    pulls = (total.positions, total.unit, total.edges)
     slope = jax.vjp(lambda matrix: vary_like(strained(matrix)), identity)[1](pulls)[0]
     return -(slope + slope.T) / 2
 
@@ -244,10 +244,8 @@ def _energy_jvp(primals: tuple[Layout, _Sites], tangents: Any) -> tuple[jax.Arra
     moving = _Slopes(*(not isinstance(change, SymbolicZero) for change in changes))  # type: ignore[arg-type]
     by_edges = bool(moving.edges) and any(layout.geometry.pbc)
     total = _slopes(layout, sites, Wanted(True, bool(moving.positions) or by_edges, by_edges))
-    charges = sites.charges[:, None]
-    slopes = total._replace(positions=charges * total.positions, unit=charges * total.unit)
     value = jnp.sum(sites.charges * total.charges) / 2
-    triples = zip(slopes, changes, moving, strict=True)
+    triples = zip(total, changes, moving, strict=True)
     terms = [jnp.sum(slope * change) for slope, change, moves in triples if moves]
     return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
