@@ -34,7 +34,7 @@ class _Blocks(NamedTuple):
 
 
 def _cut(splines: Splines, unit: jax.Array, width: int, tuning: Tuning) -> _Blocks:
-    count = -(-len(unit) // tuning.rows(width, max(tuning.cached // width, 16)))
+    count = -(-len(unit) // tuning.rows(width, max(2 * tuning.cached // width, 16)))
     size = -(-len(unit) // count)
     cells, places = splines.locate(unit)
     return _Blocks(count, size, pad_rows(cells, count * size), pad_rows(places, count * size))
@@ -48,8 +48,8 @@ def _locate(splines: Splines, size: int, cells: jax.Array, step: jax.Array) -> _
     return _Place(step * size, cells, x[:, :, None] * splines.shape[1] + y[:, None])
 
 
-def _weights(splines: Splines, places: jax.Array, slope: bool = False) -> tuple[jax.Array, ...]:
-    return jnp.unstack(settled(splines.weights(places, slope)), axis=1)
+def _weights(splines: Splines, places: jax.Array) -> tuple[jax.Array, ...]:
+    return jnp.unstack(splines.jets(places, False)[:, :, 0], axis=1)
 
 
 def moments(
@@ -99,24 +99,19 @@ def look_up(
     if not len(unit):
         return jnp.zeros((0, 4 if jet else 1), unit.dtype)
 
-    def along(boxes: jax.Array, weights: jax.Array) -> jax.Array:
-        weights = jnp.expand_dims(weights, tuple(range(2, boxes.ndim)))
-        return settled(lane_dot(boxes, weights, 1, tuning))
-
     def contract(place: _Place, places: jax.Array, boxes: jax.Array) -> tuple[jax.Array]:
-        def upright(line: jax.Array, weights: jax.Array) -> jax.Array:
-            if tuning.windows:
-                return lane_dot(line, weights, 1, tuning)
-            return jnp.sum(line * splines.spread_out(place.cells[:, 2], weights, 2), 1)
-
-        u, v, w = _weights(splines, places)
-        plane = along(boxes, u)
-        line = along(plane, v)
+        u, v, w = jnp.unstack(splines.jets(places, jet), axis=1)
+        if not tuning.windows:
+            kinds = jnp.unstack(w, axis=1)
+            w = jnp.stack([splines.spread_out(place.cells[:, 2], each, 2) for each in kinds], 1)
+        planes = einsum("pia,pam->pim", u, boxes.reshape(*boxes.shape[:2], -1))
+        planes = planes.reshape(*planes.shape[:2], 1, *boxes.shape[2:])
+        lines = settled(lane_dot(planes, v[:, None, :, :, None], 3, tuning))
+        lines = lines.reshape(len(lines), -1, 1, lines.shape[-1])
+        sums = lane_dot(lines, w[:, None], 3, tuning)
         if not jet:
-            return (upright(line, w)[:, None],)
-        du, dv, dw = _weights(splines, places, slope=True)
-        lines = [(line, w), (along(along(boxes, du), v), w), (along(plane, dv), w), (line, dw)]
-        return (jnp.stack([upright(*pair) for pair in lines], 1),)
+            return (sums[:, 0],)
+        return (jnp.stack([sums[:, 0, 0], sums[:, 2, 0], sums[:, 1, 0], sums[:, 0, 1]], 1),)
 
     height = splines.order if tuning.windows else splines.shape[2]
     blocks = _cut(splines, unit, splines.order**2 * height, tuning)

@@ -7,10 +7,12 @@ B-splines reproduce polynomials, so a large smooth potential costs them no digit
 import dataclasses
 from functools import lru_cache, partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._base.arrays import Array, SameArray, namespace
+from .._base.arrays import Array, SameArray, einsum, namespace
 from .._base.polynomials import derived, horner, polynomial
 from ..kernels.sharp import WAVES, Misfit
 
@@ -67,6 +69,16 @@ class Splines:
         return xp.asarray(
             evaluate(pieces.reshape(len(pieces), *[1] * place.ndim, -1), place[..., None])
         )
+
+    def jets(self, places: jax.Array, slopes: bool) -> jax.Array:
+        """Return ``(..., 1, order)`` values at places, or with slopes ``(..., 2, order)``."""
+        pieces, powers = _pieces(self.order), [jnp.ones_like(places)]
+        kinds = [pieces, np.pad(derived(pieces), ((1, 0), (0, 0)))][: 1 + slopes]
+        for _ in range(1, self.order):
+            powers.append(powers[-1] * places)
+        rows = jnp.stack(powers[::-1]).reshape(self.order, -1)
+        found = einsum("np,nk->pk", rows, np.hstack(kinds).astype(places.dtype))
+        return found.reshape(*places.shape, len(kinds), self.order)
 
     def spread_out(self, cell: Array, weights: SameArray, axis: int) -> SameArray:
         """Return ``(P, order)`` weights as dense rows of one axis's splines."""
