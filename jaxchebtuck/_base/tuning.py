@@ -46,7 +46,7 @@ class Tuning(NamedTuple):
 
 
 _PLATFORMS = {
-    "cpu": Tuning("cpu", 0, cached=30_000, lanes=8, unroll=False, windows=True, fft=True),
+    "cpu": Tuning("cpu", 0, cached=60_000, lanes=8, unroll=False, windows=True, fft=True),
     "gpu": Tuning("gpu", 2**25, cached=0, lanes=32, unroll=True, windows=True, fft=True),
     "tpu": Tuning("tpu", 2**25, cached=0, lanes=32, unroll=True, windows=False, fft=False),
 }

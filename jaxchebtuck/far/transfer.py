@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.access import Block, Rows, Whole, Windows
+from .._base.access import Block, Rows, Whole, Windows, take
 from .._base.arrays import einsum, pad_rows, row_products
 from .._base.devices import Devices
 from .._base.lanes import lane_dot, settled
@@ -34,7 +34,7 @@ class _Blocks(NamedTuple):
 
 
 def _cut(splines: Splines, unit: jax.Array, width: int, tuning: Tuning) -> _Blocks:
-    count = -(-len(unit) // tuning.rows(width, max(2 * tuning.cached // width, 16)))
+    count = -(-len(unit) // tuning.rows(width, max(tuning.cached // width, 16)))
     size = -(-len(unit) // count)
     cells, places = splines.locate(unit)
     return _Blocks(count, size, pad_rows(cells, count * size), pad_rows(places, count * size))
@@ -94,10 +94,18 @@ def look_up(
     jet: bool,
     tuning: Tuning,
     devices: Devices | None = None,
+    order: jax.Array | None = None,
 ) -> jax.Array:
-    """Return ``(P, 1)`` values of the series, or ``(P, 4)`` with their slopes by ``unit``."""
+    """Return ``(P, 1)`` values of the series, or ``(P, 4)`` with their slopes by ``unit``.
+
+    The points are visited in ``order``, which should bring neighbours together.
+    """
     if not len(unit):
         return jnp.zeros((0, 4 if jet else 1), unit.dtype)
+    if order is not None:
+        found = look_up(splines, table, take(unit, order), jet, tuning, devices)
+        places = jnp.zeros_like(found).at[order]
+        return places.add(found, unique_indices=True, mode="promise_in_bounds")
 
     def contract(place: _Place, places: jax.Array, boxes: jax.Array) -> tuple[jax.Array]:
         u, v, w = jnp.unstack(splines.jets(places, jet), axis=1)

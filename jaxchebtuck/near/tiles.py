@@ -73,6 +73,18 @@ def _in_bins(columns: Columns, unit: jax.Array, edges: jax.Array) -> jax.Array:
     return scaled * np.array([columns.shape], unit.dtype)
 
 
+def _keys(columns: Columns, scaled: jax.Array) -> jax.Array:
+    """Return the bin of each point, counted up one column after another."""
+    index = jnp.minimum(scaled.astype(np.int32), np.array([columns.shape], np.int32) - 1)
+    return (index[:, 0] * columns.shape[1] + index[:, 1]) * columns.layers + index[:, 2]
+
+
+def tile_order(columns: Columns, unit: jax.Array, edges: jax.Array) -> jax.Array:
+    """Return the ``order`` that ``arrange`` finds. XLA sorts once for both."""
+    keys = _keys(columns, _in_bins(columns, unit, edges))
+    return sort_keys(keys, columns.count * columns.layers)[1]
+
+
 def arrange(
     columns: Columns,
     size: int,
@@ -84,9 +96,7 @@ def arrange(
     """Sort wrapped points, given in multiples of the edges. Those that are masked take no room."""
     count, bins = len(unit), columns.count * columns.layers
     scaled = _in_bins(columns, unit, edges)
-    index = jnp.minimum(scaled.astype(np.int32), np.array([columns.shape], np.int32) - 1)
-    column = index[:, 0] * columns.shape[1] + index[:, 1]
-    keys = column * columns.layers + index[:, 2]
+    keys = _keys(columns, scaled)
     keys, order = sort_keys(keys if mask is None else jnp.where(mask, keys, bins), bins)
     starts = count_up_to(keys + 1, bins + 1, tuning)
     bounds = starts[:: columns.layers]

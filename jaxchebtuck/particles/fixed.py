@@ -31,8 +31,8 @@ from .smooth import compressed, table_from
 
 #: The margin of a default box, as a share of the charges' extent.
 _MARGIN = 0.15
-#: The scales are measured, so the model is near the truth, and needs a wide margin.
-_SAFETY = 6.0
+#: The modelled error stays this far below the tolerance. Measured ones are some ten times lower.
+_SAFETY = 2.0
 
 
 def with_charges(

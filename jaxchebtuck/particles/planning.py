@@ -116,8 +116,11 @@ class _NearModel(NamedTuple):
         width, lanes = max(cube, cutoff / 6), self.lanes
         columns = make_columns(self.boxes, self.periodic, cutoff, width, self.charges, SQUEEZE)
         sides = np.median([length(box) for box in self.boxes], 0) / columns.shape
-        height = max(cube**3 / (sides[0] * sides[1]), 0) + sides[2]
-        reach = cutoff + 0.25 * (sides[0] + sides[1] + min(height, 4 * cube + sides[2]))
+        # A tile meets all within the cutoff of a box: its own extent, plus that of another.
+        height = min(cube**3 / (sides[0] * sides[1]), 4 * cube)
+        a, b, c = 1.8 * np.array([sides[0], sides[1], height + sides[2] / 2])
+        volume = a * b * c + 2 * cutoff * (a * b + b * c + c * a) + np.pi * cutoff**2 * (a + b + c)
+        reach = (cutoff**3 + volume * 3 / (4 * np.pi)) ** (1 / 3)
         padding = (1 + min(columns.count, self.charges) * lanes / 2 / max(self.charges, 1)) ** 0.5
         meets = padding * self.densest.within(reach) / lanes / 2 + 1
         return Tiling(columns, lanes, math.ceil(meets * math.ceil(self.charges / lanes)))

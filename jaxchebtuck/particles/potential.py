@@ -38,6 +38,7 @@ from ..kernels.radial import Kernel
 from ..kernels.short_range import ShortRange
 from ..near.neighbours import Neighbours
 from ..near.patches import patch_sums
+from ..near.tiles import tile_order
 from .geometry.cell import wrapped_on_host
 from .geometry.region import Region
 from .smooth import on_domain
@@ -45,6 +46,8 @@ from .smooth import on_domain
 _EVERYWHERE = ((-math.inf, math.inf),) * 3
 #: Points are sorted into tiles this many at a time. The more they are, the fuller the tiles.
 _BLOCK = 2**18
+#: More points than this look up the table in that order too, which keeps it in a CPU's cache.
+_UNSORTED = 2048
 
 
 class Sources(Protocol):
@@ -240,11 +243,15 @@ def _long_range(jet: bool, tune: Tuning, phi: Potential, points: Parts) -> jax.A
         return (
             fn.derivative().blocked(series, points) if jet else fn.blocked(series, points)[:, None]
         )
-    unit = jnp.asarray(region.locate(points).unit)
+    located = region.locate(points)
+    unit, order = jnp.asarray(located.unit), None
     if region.cell is not None and not all(region.pbc):
         beyond = region.is_beyond(unit, dtype == np.float32 or phi._form.single)
         unit = unit * jnp.where(beyond, jnp.nan, 1).astype(dtype)[:, None]
-    found = look_up(splines, jnp.asarray(phi._table), unit, jet, tune)
+    if tune.on_host and len(unit) > _UNSORTED and isinstance(phi._sources, Neighbours):
+        edges = jnp.asarray(region.matrix, dtype)
+        order = tile_order(phi._sources.columns, jnp.asarray(located.in_columns), edges)
+    found = look_up(splines, jnp.asarray(phi._table), unit, jet, tune, order=order)
     if not jet:
         return found
     return jnp.hstack([found[:, :1], times(found[:, 1:], inverse(region.matrix).T.astype(dtype))])

@@ -122,10 +122,8 @@ def _far(
         by_edges, (table, constant) = jax.grad(energy, has_aux=True)(edges)
     else:
         by_edges, (table, constant) = jnp.zeros_like(edges), energy(edges)[1]
-    found = look_up(long.splines, table, unit, wanted.gradients, layout.tuning, layout.devices)
-    found = (
-        jnp.zeros_like(found).at[order].add(found, unique_indices=True, mode="promise_in_bounds")
-    )
+    where = sites.placed.unit, wanted.gradients, layout.tuning, layout.devices
+    found = look_up(long.splines, table, *where, order)
     potentials = found[:, 0] + constant * total - long.own * sites.charges
     by_unit = sites.charges[:, None] * found[:, 1:] if wanted.gradients else jnp.zeros_like(unit)
     return _Slopes(potentials, jnp.zeros_like(unit), by_unit, by_edges)

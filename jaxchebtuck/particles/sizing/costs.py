@@ -56,10 +56,10 @@ class Costs(NamedTuple):
         )
 
 
-# Measured on two cores, by the bytes of a float.
+# Measured on two AVX2 cores, by the bytes of a float.
 _CPU = {
-    4: Costs(1.3, 0.04, 25, 0.6, 0.8, 0.5, 0.025, 8, 200, 2e5),
-    8: Costs(2.8, 0.08, 25, 0.8, 1.0, 0.7, 0.05, 12, 250, 2e5),
+    4: Costs(2.3, 0.03, 28, 1.4, 1.5, 0.45, 0.03, 7, 150, 2e5),
+    8: Costs(3.3, 0.08, 28, 1.2, 1.0, 0.8, 0.06, 9, 150, 2e5),
 }
 # Never timed. These are the bytes that each job moves at 300 GB/s, or its arithmetic at 4 TFLOP/s,
 # which is a modest GPU; a TPU spreads by matrix products, and gathers whole rows.
