@@ -11,6 +11,7 @@ from measure import Skipped
 from scipy.spatial.distance import cdist
 
 import jaxchebtuck as ct
+from jaxchebtuck.kernels.roots import inverse_power
 
 
 def data_file(name):
@@ -86,11 +87,11 @@ def exact(x, q, points):
 
 @jax.jit
 def direct_sum(x, q, points):
-    """Return Coulomb potentials by the fastest blocked sum that was found in plain JAX."""
+    """Return Coulomb potentials by the fastest blocked sum that was found, with our own root."""
 
     def at(point):
         squares = sum((x[:, axis] - point[axis]) ** 2 for axis in range(3))
-        return jnp.where(squares > 0, jax.lax.rsqrt(squares), 0) @ q
+        return jnp.where(squares > 0, inverse_power(squares, 1), 0) @ q
 
     return jax.lax.map(at, points, batch_size=max(8, 2**18 // len(q)))
 
@@ -106,7 +107,7 @@ def direct_forces(x, q):
     def at(point):
         gaps = [point[axis] - x[:, axis] for axis in range(3)]
         squares = sum(gap * gap for gap in gaps)
-        cubes = jax.lax.optimization_barrier(jnp.where(squares > 0, jax.lax.rsqrt(squares), 0) ** 3)
+        cubes = jax.lax.optimization_barrier(jnp.where(squares > 0, inverse_power(squares, 3), 0))
         return jnp.stack([(cubes * gap) @ q for gap in gaps])
 
     return q[:, None] * jax.lax.map(at, x, batch_size=max(8, 2**17 // len(q)))

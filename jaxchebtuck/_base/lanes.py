@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from .tuning import Tuning
@@ -74,3 +75,13 @@ def _weighted_gaps_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     change = jax.jvp(partial(_summed_gaps, axis=axis), primals, tangents)[1]
     return weighted_gaps(*primals, axis, tuning), change
+
+
+def threaded(step: jax.Array, dtype: np.dtype, tuning: Tuning) -> jax.Array:
+    """Return the number of a step, so that the loop's work in float64 is shared among threads.
+
+    JAX 0.12 compiles a loop with no sort in it to one kernel for one thread. Only float32 gains.
+    """
+    if not tuning.on_host or dtype != np.float64 or jax.__version_info__ < (0, 11):
+        return step
+    return jax.lax.sort(jnp.stack([step, jnp.full_like(step, 2**31 - 1)]))[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.access import Rows, Whole
 from .._base.arrays import einsum, round_up
-from .._base.lanes import weighted_gaps
+from .._base.lanes import threaded, weighted_gaps
 from .._base.limits import check_memory
 from .._base.parts import Parts
 from .._base.pytrees import serializable
@@ -61,7 +61,7 @@ class Neighbours:
         periodic, size = any(self.columns.pbc), min(_SIZE, len(unit))
         tiles, places = arrange(self.columns, size, unit, edges, tuning)
         meeting = runs.meeting(self.columns, edges, places, self.places, _SIZE, half=False)
-        pairs = size * _SIZE
+        pairs, dtype = size * _SIZE, unit.dtype
         most = round_up(2 * meeting.lengths.size, 8)
         batch = min(tuning.rows(pairs, tuning.cached // pairs), most)
         listed = runs.listing(meeting, batch, tuning)
@@ -70,6 +70,9 @@ class Neighbours:
         def packed(tiles: Tiles, parts: Parts, fourth: jax.Array) -> list[jax.Array]:
             rest = jnp.zeros_like(parts.rounded) if parts.rest is None else parts.rest
             return [tiles.packed(each, fourth) for each in (parts.rounded, rest)[: 1 + in_parts]]
+
+        def locate(listed: runs.Listing, step: jax.Array) -> runs.Entries:
+            return runs.entries(listed, batch, threaded(step, dtype, tuning), periodic, tuning)
 
         def compute(place: runs.Entries, *pieces: jax.Array) -> list[jax.Array]:
             polynomial, edges, *sides = pieces
@@ -92,7 +95,7 @@ class Neighbours:
 
         first, second = Rows("first"), Rows("second")
         found = sweep(
-            lambda listed, step: runs.entries(listed, batch, step, periodic, tuning),
+            locate,
             compute,
             listed,
             (listed.total + batch - 1) // batch,

@@ -14,7 +14,7 @@ import numpy as np
 from .._base.access import Rows, Whole
 from .._base.arrays import einsum, round_up
 from .._base.devices import Devices
-from .._base.lanes import lane_dot, settled, weighted_gaps
+from .._base.lanes import lane_dot, settled, threaded, weighted_gaps
 from .._base.sweep import Read, Write, sweep
 from .._base.tuning import Tuning
 from .._base.vectors import length, times
@@ -102,9 +102,10 @@ class Tiling:
         if omitted is not None:
             where = None if self.columns is None or places is None else (self.columns, places)
             marked = marks.mark(omitted, tiles, listed, where, batch, tuning)
-        pairs = 0 if omitted is None else len(omitted.first)
+        pairs, dtype = 0 if omitted is None else len(omitted.first), charges.dtype
 
         def locate(lists: tuple[runs.Listing, marks.Marks | None], step: jax.Array) -> _Place:
+            step = threaded(step, dtype, tuning)
             first, second, images, live = runs.entries(lists[0], batch, step, periodic, tuning)
             # In a tile that meets itself, each lane takes only the later ones.
             earlier = (2 ** np.arange(1, self.size + 1, dtype=np.uint64) - 1).astype(np.uint32)

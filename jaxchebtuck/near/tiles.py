@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.access import take
+from .._base.arrays import Array
 from .._base.pytrees import serializable
 from .._base.tuning import Tuning
 from .columns import Columns, metric
@@ -29,7 +30,7 @@ class Tiles(NamedTuple):
     slots: jax.Array
     order: jax.Array
 
-    def packed(self, positions: jax.Array, strengths: jax.Array) -> jax.Array:
+    def packed(self, positions: Array, strengths: jax.Array) -> jax.Array:
         """Return positions, and a number for each, as ``(T, 4, size)``. Spare lanes get a zero."""
         rows = take(jnp.column_stack([positions, strengths]), self.members).swapaxes(1, 2)
         return jnp.where(self.real[:, None] | (np.arange(4) < 3)[None, :, None], rows, 0)

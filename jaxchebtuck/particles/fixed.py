@@ -81,9 +81,8 @@ class _Job(NamedTuple):
             return grid + count * price.spread * design.order**3 + queries * query / 2
 
         widest = np.inf if any(region.pbc) else max(region.lengths) / 3
-        where = region.lengths, region.periodic
-        accuracy = tol, _SAFETY, self.dtype
-        return choose(Request(self.kernel, *where, surveys, *accuracy, self.cutoff, widest), time)
+        job = self.kernel, region.lengths, region.periodic, surveys
+        return choose(Request(*job, tol, _SAFETY, self.dtype, self.cutoff, widest), time)
 
     def build(self, design: Design, share: float) -> Potential:
         """Return the potential, its long range truncated by this share."""
