@@ -49,11 +49,11 @@ def relative(found, truth):
 
 def loosest(error_at, allowed):
     """Return the loosest ``tol``, of a few that close in on it, whose error is small enough."""
-    tol, passed = 30 * allowed, []
-    for _ in range(5):
+    tol, passed = 15 * allowed, []
+    for _ in range(4):
         error = error_at(tol)
         passed += [tol] * (error <= allowed)
-        if 0.5 * allowed < error <= allowed or error < 1e-13:
+        if 0.4 * allowed < error <= allowed or error < 1e-13:
             break
         tol = min(tol * (0.75 * allowed / error) ** 0.8, 0.5)
     return max(passed, default=tol)

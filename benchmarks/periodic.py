@@ -25,11 +25,11 @@ class Mesh(NamedTuple):
     smearing: float
 
 
-# For each mesh, the shortest cutoff that meets the error, at its best smearing and at the highest
-# order that the peers have, which is five. The fastest of these counts.
+# For each mesh, the shortest cutoff that meets the error, from a scan of the smearing at the
+# highest order that the peers have, which is five. The fastest of these counts.
 MESHES = {
-    "float32": [Mesh(64, 6.0, 1.51), Mesh(96, 4.25, 1.07)],
-    "float64": [Mesh(96, 7.5, 1.59), Mesh(128, 6.0, 1.25)],
+    "float32": [Mesh(64, 6.5, 1.556), Mesh(96, 4.75, 1.167), Mesh(128, 4.0, 0.972)],
+    "float64": [Mesh(96, 9.25, 1.88), Mesh(128, 7.75, 1.604)],
 }
 
 
