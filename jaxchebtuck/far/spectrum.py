@@ -7,8 +7,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from .._base.access import take
 from .._base.arrays import Array, SameArray, namespace
-from .._base.polynomials import horner, polynomial
 from .._base.pytrees import serializable
 
 _STATIC = {"static": True}
@@ -32,10 +32,11 @@ class Spectrum:
         last = self.pieces.shape[1] - 1
         piece = xp.minimum(xp.floor(xp.nan_to_num(scaled)), last)
         place = xp.minimum(2 * (scaled - piece) - 1, 1)
-        coefficients = self.pieces[:, piece.astype(np.int32)]
-        return xp.asarray(
-            horner(coefficients, place) if xp is np else polynomial(horner, coefficients, place)
-        )
+        # Power by power, the look-ups fuse with the sum. All at once, they would fill a grid each.
+        index, total = piece.astype(np.int32), xp.zeros_like(place)
+        for row in xp.asarray(self.pieces):
+            total = total * place + (row[index] if xp is np else take(row, index))
+        return total
 
 
 def tabulate(
