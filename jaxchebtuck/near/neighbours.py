@@ -75,9 +75,9 @@ class Neighbours:
             return runs.entries(listed, batch, threaded(step, dtype, tuning), periodic, tuning)
 
         def compute(place: runs.Entries, *pieces: jax.Array) -> list[jax.Array]:
-            polynomial, edges, *sides = pieces
+            polynomial, edges, charges, *sides = pieces
             ours, theirs = sides[: 1 + in_parts], sides[1 + in_parts :]
-            slack, charges = ours[0][:, 3, None, :], theirs[0][:, 3, :, None]
+            slack, charges = ours[0][:, 3, None, :], charges[:, :, None]
             if periodic:
                 theirs[0] = shifted(theirs[0], place.images, edges)
                 slack = slack + image_slack(edges)
@@ -94,6 +94,7 @@ class Neighbours:
             return results
 
         first, second = Rows("first"), Rows("second")
+        nothing = jnp.zeros(len(self.charges), dtype)
         found = sweep(
             locate,
             compute,
@@ -102,8 +103,9 @@ class Neighbours:
             [
                 Read(Whole(), jnp.asarray(short.polynomial)),
                 Read(Whole(), edges),
+                Read(second, self.tiles.alone(self.charges)),
                 *(Read(first, each) for each in packed(tiles, points, slack)),
-                *(Read(second, each) for each in packed(self.tiles, self.positions, self.charges)),
+                *(Read(second, each) for each in packed(self.tiles, self.positions, nothing)),
             ],
             [Write(first, (len(tiles.members), width, size)) for width in (1, 4)[: 1 + jet]],
             tuning,

@@ -120,10 +120,12 @@ class Tiling:
             own = dataclasses.replace(short, polynomial=polynomial)
             return _of_entries(own, wanted, tuning, place, edges if periodic else None, *of_tiles)
 
-        packed = tiles.packed(positions, charges)
+        linear = not wanted.gradients
+        packed = tiles.packed(positions, jnp.zeros_like(charges) if linear else charges)
         sides, count = (Rows("first"), Rows("second")), len(packed)
         reads = [Read(Whole(), jnp.asarray(short.polynomial)), Read(Whole(), edges)]
         reads += [Read(side, packed) for side in sides]
+        reads += [Read(side, tiles.alone(charges)) for side in sides if linear]
         widths = [1] * wanted.potentials + [4] * wanted.gradients
         writes = [Write(side, (count, width, self.size)) for width in widths for side in sides]
         writes += [Write(Whole(), (3, 3))] * wanted.by_edges
@@ -158,15 +160,20 @@ def _of_entries(
     edges: jax.Array | None,
     ours: jax.Array,
     theirs: jax.Array,
+    *alone: jax.Array,
 ) -> list[jax.Array]:
-    """Return what one step adds, for ``(B, 4, size)`` coordinates and charges."""
+    """Return what one step adds, for ``(B, 4, size)`` coordinates and charges.
+
+    If the charges of both sides come ``alone``, those count.
+    """
     images, slack = place.images.astype(ours.dtype), 0.0 if edges is None else image_slack(edges)
     if edges is not None:
         theirs = shifted(theirs, images, edges)
     lanes = np.uint32(1) << np.arange(ours.shape[2], dtype=np.uint32)
     keep = place.bits[:, :, None] & lanes[None, None] == 0
     x, y, z = (ours[:, k, :, None] - theirs[:, k, None, :] for k in range(3))
-    our_charges, their_charges = ours[:, 3, :, None], theirs[:, 3, None, :]
+    charges = alone or (ours[:, 3], theirs[:, 3])
+    our_charges, their_charges = charges[0][:, :, None], charges[1][:, None, :]
     values, pulls = short(x * x + y * y + z * z, slack, keep, our_charges * their_charges)
     results = []
     if wanted.potentials:

@@ -31,9 +31,17 @@ class Tiles(NamedTuple):
     order: jax.Array
 
     def packed(self, positions: Array, strengths: jax.Array) -> jax.Array:
-        """Return positions, and a number for each, as ``(T, 4, size)``. Spare lanes get a zero."""
+        """Return positions, and a number for each, as ``(T, 4, size)``. Spare lanes get a zero.
+
+        A sweep can be transposed only in a whole array. So one that is linear in those numbers
+        must read them ``alone``.
+        """
         rows = take(jnp.column_stack([positions, strengths]), self.members).swapaxes(1, 2)
         return jnp.where(self.real[:, None] | (np.arange(4) < 3)[None, :, None], rows, 0)
+
+    def alone(self, strengths: jax.Array) -> jax.Array:
+        """Return a number for each point as ``(T, size)``. Spare lanes get a zero."""
+        return jnp.where(self.real, take(strengths, self.members), 0)
 
     def by_point(self, sums: jax.Array) -> jax.Array:
         """Return ``(T, k, size)`` sums as ``(N, k)``."""

@@ -72,6 +72,20 @@ def test_site_potentials_are_a_linear_map_to_transpose_and_to_solve(plan):
     assert relative(solution, Q) < 1e-7
 
 
+@pytest.mark.parametrize("call", ["values", "field", "grid", "pairs"])
+def test_all_that_is_linear_in_the_charges_can_be_transposed(call, plan, rng):
+    apply = {
+        "values": lambda q: plan.potential(X, q)(POINTS),
+        "field": lambda q: plan.potential(X, q).field(POINTS),
+        "grid": lambda q: plan.potential(X, q).on_grid(*POINTS[:2].T),
+        "pairs": lambda q: plan.site_potentials(X, q, [[0, 1], [2, 5]], 0.5),
+    }[call]
+    forward = jax.jit(apply)(Q)
+    weights = rng.normal(size=forward.shape)
+    backward = jax.jit(jax.linear_transpose(apply, Q))(weights)[0]
+    assert relative(backward @ Q, np.sum(weights * forward)) < 1e-10
+
+
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 @pytest.mark.parametrize("in_force", [False, True])
 def test_sharded_input(kind, in_force, phi):
