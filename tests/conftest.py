@@ -10,6 +10,8 @@ import pytest
 import jaxchebtuck as ct
 
 os.environ["MPLBACKEND"] = "Agg"
+# The workers of pytest-xdist inherit this. With threads of their own they take twice as long.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compilation is most of the suite's time, and these cut it to a sixth. With XLA_FLAGS set, if only
 # to nothing, XLA optimises as it does for users. An unknown flag would abort the process.
 QUICK = "--xla_backend_optimization_level=0"

@@ -266,6 +266,7 @@ NESTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NESTED)
 def test_call_survives_every_pair_of_transformations(name):
     assert_nests(*NESTED[name](), tol=1e-9)

@@ -20,9 +20,9 @@ def images(rng, cell, pbc, count):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_values_fields_and_the_long_range(name, rng):
+def test_values_and_fields(name, rng):
     cell, pbc = CASES[name]
-    phi = ct.potential(X, Q, cell=cell, pbc=pbc, cutoff=2.0 if name == "crystal" else None)
+    phi = ct.potential(X, Q, cell=cell, pbc=pbc)
     points = np.vstack([inside(rng, phi.domain, 60), X])
     potentials, fields = ewald(X, Q, cell, pbc, points)
     far_away = points + images(rng, cell, pbc, len(points))
@@ -31,12 +31,16 @@ def test_values_fields_and_the_long_range(name, rng):
     assert phi.pbc == pbc
     assert isinstance(phi.long_range, ct.ChebTuck)
     assert phi.long_range.domain == phi.domain
-    if name == "crystal":
-        some = inside(rng, phi.domain, 4000)
-        shifts = (mesh(*[np.arange(-2, 3)] * 3).reshape(-1, 1, 3) @ cell + X).reshape(-1, 3)
-        some = some[np.linalg.norm(some[:, None] - shifts, axis=2).min(1) > phi.cutoff]
-        assert len(some) > 10
-        assert relative(phi.long_range(some), ewald(X, Q, cell, pbc, some)[0]) < 1e-5
+
+
+def test_beyond_the_cutoff_the_long_range_of_a_skewed_cell_is_all(rng):
+    x, q = X[:2], Q[:2]
+    phi = ct.potential(x, q, cell=CELL, cutoff=4.0, tol=1e-5)
+    some = inside(rng, phi.domain, 100)
+    shifts = (mesh(*[np.arange(-3, 4)] * 3).reshape(-1, 1, 3) @ CELL + x).reshape(-1, 3)
+    some = some[np.linalg.norm(some[:, None] - shifts, axis=2).min(1) > phi.cutoff]
+    assert len(some) > 10
+    assert relative(phi.long_range(some), ewald(x, q, CELL, (True,) * 3, some)[0]) < 1e-5
 
 
 def test_a_slab_ends_along_its_normal_and_grids_wrap(single):
