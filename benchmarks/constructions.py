@@ -1,37 +1,101 @@
-"""Time the constructors that take functions, and print a Markdown table."""
+"""What is timed among the constructors. ``measure.py`` says how these generators work."""
 
-import argparse
+import functools
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from contenders import adaptive, dct, runge, uniform, worst
-from measure import machine, print_table, relative
-from peers import Row, lines
+import scipy.fft
+import systems
+from measure import relative, worst
+from scipy.interpolate import CubicSpline
+from systems import uniform
 
 import jaxchebtuck as ct
 
 NODES, RANK = 129, 13
+AXES, BOX = [ct.cell_centers(256)] * 3, ((-1, 1),) * 3
 
 
-def algorithm_1(kind):
-    """Sample 1 / (1 + 25 r²) at 129³ nodes, and compress its coefficients to 1e-9."""
+def runge(p):
+    return 1 / (1 + 25 * (p * p).sum(-1))
+
+
+def dct(values, axes):
+    """Return Chebyshev coefficients from values at ascending nodes, by SciPy."""
+    result = scipy.fft.dctn(np.flip(values, axes), 1, axes=axes, workers=-1)
+    for axis in axes:
+        np.moveaxis(result, axis, 0)[[0, -1]] /= 2
+    return result / np.prod([values.shape[axis] - 1 for axis in axes])
+
+
+def algorithm_1(kind, sampled):
+    """Sample, if asked, and compress 1 / (1 + 25 r²) at 129³ nodes to 1e-9."""
     x, y, z = np.ix_(*[ct.chebyshev_nodes(NODES)] * 3)
 
-    def coefficients():
-        return dct(1 / (1 + 25 * (x * x + y * y + z * z)), (0, 1, 2))
+    def sample():
+        return 1 / (1 + 25 * (x * x + y * y + z * z))
 
+    values = sample()
     if kind == "tensorly":
         from tensorly.decomposition import tucker
 
-        yield
-        core, factors = yield lambda: tuple(tucker(coefficients(), [RANK] * 3))
+        def build():
+            return tuple(tucker(dct(sample() if sampled else values, (0, 1, 2)), [RANK] * 3))
     else:
-        sizes = {"tol": 1e-9} if kind == "tol" else {"rank": RANK}
-        yield
-        f = yield lambda: ct.from_function(runge, nodes=NODES, **sizes)
-        core, factors = f.core, f.factors
-    yield relative(ct.Tucker(core, factors).to_dense(), coefficients()), f"rank {max(core.shape)}"
+        on_device, sizes = jnp.asarray(values), {"tol": 1e-9} if kind == "tol" else {"rank": RANK}
+
+        def build():
+            if sampled:
+                f = ct.from_function(runge, nodes=NODES, **sizes)
+            else:
+                f = ct.from_values(on_device, **sizes)
+            return f.core, f.factors
+
+    yield
+    core, factors = yield build
+    error = relative(ct.Tucker(core, factors).to_dense(), dct(values, (0, 1, 2)))
+    yield error, f"rank {max(core.shape)}"
+
+
+def gaussians(terms=750):
+    """Return bumps of many widths. Unlike the protein's, their sides outlast the ranks."""
+    rng = np.random.default_rng(0)
+    widths = 10 ** rng.uniform(-1.1, 0, terms)
+    gaps = [axis[:, None] - rng.uniform(-0.8, 0.8, terms) for axis in AXES]
+    return ct.CP(rng.normal(size=terms), [np.exp(-((gap / widths) ** 2)) for gap in gaps])
+
+
+def cp_series(tensor, kind):
+    """Run Algorithm 3 by a rule of truncation, its steps in NumPy and SciPy, or Algorithm 2."""
+    cp = systems.authors_protein() if tensor == "protein" else gaussians()
+    sizes = {"nodes": NODES, "rank": (40, 40, 47)}
+
+    def in_numpy():
+        splines = [CubicSpline(AXES[0], factor)(ct.chebyshev_nodes(NODES)) for factor in cp.factors]
+        sides = [dct(each, (0,)) for each in splines]
+        pairs = zip(sides, sizes["rank"], strict=True)
+        bases = [np.linalg.svd(side, full_matrices=False)[0][:, :rank] for side, rank in pairs]
+        u, v, w = (basis.T @ side for basis, side in zip(bases, sides, strict=True))
+        core = (u[:, None] * v * cp.weights).reshape(-1, cp.rank) @ w.T
+        return ct.ChebTuck(core.reshape(sizes["rank"]), bases, BOX)
+
+    source = jax.tree.map(jnp.asarray, cp.to_dense() if kind == "grid" else cp)
+    build = ct.from_grid if kind == "grid" else functools.partial(ct.from_cp, truncation=kind)
+    jitted = jax.jit(lambda source: build(source, AXES, BOX, **sizes))
+    yield
+    f = yield in_numpy if kind == "numpy" else lambda: jitted(source)
+    u, v, w = cp.factors
+    middle = f.on_grid(AXES[0], AXES[1], AXES[2][127])[..., 0]
+    yield float(np.abs(middle - (u * cp.weights * w[127]) @ v.T).max()), "absolute error"
+
+
+def adaptive():
+    yield
+    f, report = yield lambda: ct.from_function(runge, tol=1e-14, full_output=True)
+    points = np.vstack([uniform(2000), uniform(2000) ** 5])
+    yield worst(f(points), runge(points)), f"{report.evaluations:,} samples"
 
 
 def sweep():
@@ -61,29 +125,3 @@ def composition(kind):
     yield
     h = yield lambda: f / g if kind == "quotient" else ct.compose(fn, f, g)
     yield worst(h(points), np.asarray(fn(f(points), g(points)))), f"rank {max(h.ranks)}"
-
-
-def rows():
-    peer = "NumPy, SciPy, TensorLy", (algorithm_1, "tensorly")
-    return [
-        Row("Algorithm 1 with sampling, rank=", (algorithm_1, "rank"), *peer),
-        Row("Algorithm 1 with sampling, tol=", (algorithm_1, "tol"), *peer),
-        Row("Adaptive build", (adaptive,)),
-        Row("A build in a sweep", (sweep,)),
-        Row("compose: exp(f) sin(g)", (composition, "compose")),
-        Row("f / g", (composition, "quotient")),
-    ]
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="run the rows whose name holds one of these words")
-    words = parser.parse_args().only or [""]
-    chosen = [row for row in rows() if any(word in row.work for word in words)]
-    print(machine())
-    columns = ["Warm", "First", "GB", "Error"]
-    print_table(["Work", *columns, "Against", *columns, "Ratio"], lines(chosen, {}))
-
-
-if __name__ == "__main__":
-    main()

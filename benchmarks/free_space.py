@@ -1,4 +1,4 @@
-"""What is timed for charges in free space. ``contenders.py`` says how these generators work."""
+"""What is timed for charges in free space. ``measure.py`` says how these generators work."""
 
 import os
 
@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import systems
-from contenders import POINTS, uniform
 from measure import best_time, loosest, relative
+from systems import POINTS, uniform
 
 import jaxchebtuck as ct
 
@@ -31,11 +31,11 @@ def sites(system, forces=False, tol=1e-6, dtype="float64", error=None):
     yield _judged(found, *wide, forces), f"tol {tol:.0e}, {plan.route}"
 
 
-def direct_forces(system):
+def direct_forces(system, plain=False):
     x, q = systems.charges(system)
     arguments = jnp.asarray(x), jnp.asarray(q)
     yield
-    found = yield lambda: systems.direct_forces(*arguments)
+    found = yield lambda: systems.direct_forces(*arguments, plain)
     yield _judged(found, x, q, True), ""
 
 
@@ -79,8 +79,8 @@ def queries(system, kind):
     points = grid if kind == "grid" else uniform(POINTS, box)
     on_device = [jnp.asarray(array) for array in (x, q, points)]
     yield
-    if kind == "direct":
-        found = yield lambda: systems.direct_sum(*on_device)
+    if kind in ("direct", "plain"):
+        found = yield lambda: systems.direct_sum(*on_device, kind == "plain")
     else:
         phi = ct.potential(x, q, domain=box)
         found = yield lambda: phi.on_grid(*axes) if kind == "grid" else phi(on_device[2])

@@ -1,17 +1,65 @@
-"""Time evaluation, extrema and roots of a ChebTuck, and print a Markdown table."""
+"""What is timed on a finished ChebTuck. ``measure.py`` says how these generators work."""
 
-import argparse
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from contenders import POINTS, evaluation, matrix_product, uniform, worst
-from measure import machine, print_table, seconds, timed
-from peers import Row, lines
+from measure import relative, seconds, timed, worst
+from systems import POINTS, uniform
 
 import jaxchebtuck as ct
 
 CUBE = ((-1, 1),) * 3
+#: The multiplications and additions of one evaluation at rank 32 with 65 nodes.
+OPERATIONS = 2 * (32**3 + 3 * 65 * 32)
+
+
+def rank_32():
+    """Return a sum of 60 Gaussians as a ChebTuck of rank 32 and 65 nodes, and the sum itself."""
+    centres, weights = uniform(60), np.random.default_rng(1).normal(size=60)
+
+    def bumps(p):
+        return np.exp(-12 * ((p[:, None] - centres) ** 2).sum(-1)) @ weights
+
+    nodes = ct.chebyshev_nodes(65)
+    sides = [np.exp(-12 * (nodes[:, None] - column) ** 2) for column in centres.T]
+    values = np.einsum("k,ak,bk,ck->abc", weights, *sides, optimize=True)
+    return ct.from_values(values, rank=32), bumps
+
+
+def matrix_product():
+    """Take as many operations as ``evaluation`` does, in one square product."""
+    side = round((OPERATIONS * POINTS / 2) ** (1 / 3))
+    matrix = np.random.default_rng(0).normal(size=(side, side))
+    on_device = jnp.asarray(matrix)
+    yield
+    product = yield lambda: on_device @ on_device
+    yield relative(product[0], matrix[0] @ matrix), f"side {side}"
+
+
+def evaluation(kind):
+    (f, bumps), points = rank_32(), jnp.asarray(uniform(POINTS))
+    yield
+    table = f.tabulate(tol=1e-5) if kind == "table" else None
+    call = {"values": f, "gradient": f.gradient, "vmap": jax.jit(jax.vmap(f)), "table": table}[kind]
+    found = yield lambda: call(points)
+    some = np.asarray(points[:5000])
+    steps = 1e-30j * np.eye(3)
+    slopes = np.stack([bumps(some + step).imag * 1e30 for step in steps], 1)
+    note = f"{table.nbytes / 1e6:.0f} MB" if table else ""
+    yield worst(found[:5000], slopes if kind == "gradient" else bumps(some)), note
+
+
+def tricubic(count):
+    import interpax
+
+    (f, bumps), points, axis = rank_32(), uniform(POINTS), np.linspace(-1, 1, count)
+    values, columns = f.on_grid(axis, axis, axis), [jnp.asarray(c) for c in points.T]
+    yield
+    spline, call = interpax.Interpolator3D(axis, axis, axis, values), jax.jit(lambda s, *p: s(*p))
+    found = yield lambda: call(spline, *columns)
+    yield worst(found[:5000], bumps(points[:5000])), f"{count}³ grid"
 
 
 def components(together):
@@ -68,27 +116,3 @@ def critical_points():
     yield
     found = yield gradient.roots
     yield worst(found, truth), f"{len(found)} zeros"
-
-
-def rows():
-    return [
-        Row("f(points), rank 32", (evaluation, "values"), "matrix product", (matrix_product,)),
-        Row("Eight components at once", (components, True), "one by one", (components, False)),
-        Row("Eager f at new counts of points", (counts,)),
-        Row("maximum in a sweep", (maxima,)),
-        Row("roots of a gradient", (critical_points,)),
-    ]
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="run the rows whose name holds one of these words")
-    words = parser.parse_args().only or [""]
-    chosen = [row for row in rows() if any(word in row.work for word in words)]
-    print(machine())
-    columns = ["Warm", "First", "GB", "Error"]
-    print_table(["Work", *columns, "Against", *columns, "Ratio"], lines(chosen, {}))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,8 @@
-"""Timing and memory. Each contender runs in a process of its own, so nothing is warm by chance."""
+"""Timing and memory. Each contender runs in a process of its own, so nothing is warm by chance.
+
+A contender is a generator. It yields once when its input is ready, then does any set-up and yields
+the call to time. It is sent that call's result, and yields the error and a note.
+"""
 
 import concurrent.futures
 import multiprocessing
@@ -47,6 +51,10 @@ def relative(found, truth):
     return float(np.linalg.norm(np.asarray(found, float) - truth) / np.linalg.norm(truth))
 
 
+def worst(found, truth):
+    return float(np.abs(np.asarray(found) - truth).max() / np.abs(truth).max())
+
+
 def loosest(error_at, allowed):
     """Return the loosest ``tol``, of a few that close in on it, whose error is small enough."""
     tol, passed = 15 * allowed, []
@@ -69,7 +77,6 @@ def _peak_bytes():
 
 
 def _run(contender, arguments):
-    """A contender yields when its input is ready, then its call, then an error and a note."""
     steps = contender(*arguments)
     next(steps)
     start = time.perf_counter()
@@ -80,22 +87,14 @@ def _run(contender, arguments):
     return Result(warm, first, _peak_bytes(), *steps.send(result))
 
 
-def measure(contender, *arguments, cores=None):
-    """Return a contender's ``Result``, optionally with its process held to some cores."""
-    if cores and not hasattr(os, "sched_setaffinity"):
-        raise Skipped("this system cannot pin a process to a core")
-    allowed = os.sched_getaffinity(0) if cores else None
+def measure(contender, *arguments):
+    """Return a contender's ``Result``."""
     try:
-        if cores:
-            os.sched_setaffinity(0, sorted(allowed)[:cores])
         context = multiprocessing.get_context("spawn")
         with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
             return pool.submit(_run, contender, arguments).result()
     except ModuleNotFoundError as error:
         raise Skipped(f"{error.name} is not installed") from None
-    finally:
-        if cores:
-            os.sched_setaffinity(0, allowed)
 
 
 def machine():

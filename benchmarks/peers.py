@@ -1,14 +1,15 @@
-"""Time each job beside its peer, in one run, and print a Markdown table."""
+"""Time each job beside its peer, in one run, and print a Markdown table for each kind."""
 
 import argparse
 import functools
-import textwrap
 from typing import NamedTuple
 
-import contenders as jobs
+import constructions
 import free_space
+import functions
 import periodic
 from measure import Skipped, machine, measure, print_table, seconds
+from systems import POINTS
 
 
 class Row(NamedTuple):
@@ -22,26 +23,47 @@ class Row(NamedTuple):
     against: str = ""
     peer: tuple = ()
     scale: float = 1.0
-    cores: int | None = None
     level: bool = False
 
 
 def function_rows():
-    values, cp = (jobs.evaluation, "values"), (jobs.protein_series, "side")
-    table, tensorly = (jobs.evaluation, "table"), (jobs.algorithm_1, "tensorly")
-    in_numpy = (jobs.protein_series, "numpy")
+    values, table = (functions.evaluation, "values"), (functions.evaluation, "table")
+    together, apart = (functions.components, True), (functions.components, False)
     return [
-        Row("f(points)", values, "matrix product", (jobs.matrix_product,)),
-        Row("f.gradient", (jobs.evaluation, "gradient"), "f(points)", values),
-        Row("jit(vmap(f))", (jobs.evaluation, "vmap"), "f(points)", values),
+        Row("f(points)", values, "matrix product", (functions.matrix_product,)),
+        Row("f.gradient", (functions.evaluation, "gradient"), "f(points)", values),
+        Row("jit(vmap(f))", (functions.evaluation, "vmap"), "f(points)", values),
+        Row("Eight components", together, "one by one", apart),
         Row("Table", table, "f(points)", values),
-        Row("Table", table, "interpax", (jobs.tricubic, 129)),
-        Row("Algorithm 1, rank=", (jobs.algorithm_1, "rank"), "SciPy, TensorLy", tensorly),
-        Row("Algorithm 1, tol=", (jobs.algorithm_1, "tol"), "SciPy, TensorLy", tensorly),
-        Row("Algorithm 3", cp, "NumPy, SciPy", in_numpy),
-        Row("Algorithm 3, default rule", (jobs.protein_series, "relative"), "NumPy", in_numpy),
-        Row("Algorithm 2", (jobs.protein_series, "grid"), "Algorithm 3", cp),
-        Row("Adaptive build", (jobs.adaptive,)),
+        Row("Table", table, "interpax", (functions.tricubic, 129)),
+        Row("Roots of a gradient", (functions.critical_points,)),
+        Row("Wait: f at 20 counts", (functions.counts,)),
+        Row("Wait: maximum in a sweep", (functions.maxima,)),
+    ]
+
+
+def construction_rows():
+    def algorithm_1(work, kind, sampled):
+        ours, peer = ((constructions.algorithm_1, each, sampled) for each in (kind, "tensorly"))
+        return Row(work, ours, "SciPy, TensorLy", peer)
+
+    def algorithm_3(work, tensor, rule):
+        ours, peer = ((constructions.cp_series, tensor, each) for each in (rule, "numpy"))
+        return Row(work, ours, "NumPy, SciPy", peer)
+
+    return [
+        algorithm_1("Algorithm 1, from_function, rank=", "rank", True),
+        algorithm_1("Algorithm 1, from_function, tol=", "tol", True),
+        algorithm_1("Algorithm 1, from_values, rank=", "rank", False),
+        algorithm_1("Algorithm 1, from_values, tol=", "tol", False),
+        algorithm_3("Algorithm 3, default rule", "protein", "relative"),
+        algorithm_3("Algorithm 3, the paper's rule", "protein", "side"),
+        algorithm_3("Algorithm 3, default rule, Gaussians", "gaussians", "relative"),
+        Row("Algorithm 2", (constructions.cp_series, "protein", "grid")),
+        Row("Adaptive build", (constructions.adaptive,)),
+        Row("A build in a sweep", (constructions.sweep,)),
+        Row("compose: exp(f) sin(g)", (constructions.composition, "compose")),
+        Row("f / g", (constructions.composition, "quotient")),
     ]
 
 
@@ -60,34 +82,33 @@ def free_space_rows(protein):
         ours = (free_space.sites, system, forces, 1e-6, "float64")
         return Row(work, ours, "fmm3dpy", (free_space.fmm3d, system, forces), level=True)
 
-    sites, direct = (free_space.sites, protein), (free_space.queries, protein, "direct")
-    few, grid = "globule 1500", (free_space.queries, protein, "grid")
+    sites, few = (free_space.sites, protein), "globule 1500"
+    few_forces, kinds = (free_space.sites, few, True), ("points", "grid", "direct", "plain")
+    points, grid, direct, plain = ((free_space.queries, protein, kind) for kind in kinds)
     return [
         beside_fmm("Forces, protein", protein, True),
         beside_fmm("Forces, globule 100000", "globule 100000", True),
         beside_fmm("Forces, lumps 50000", "lumps 50000", True),
-        Row(
-            f"Forces, {few}",
-            (free_space.sites, few, True),
-            "direct sum",
-            (free_space.direct_forces, few),
-        ),
+        Row(f"Forces, {few}", few_forces, "direct sum", (free_space.direct_forces, few)),
+        Row(f"Forces, {few}", few_forces, "rsqrt sum", (free_space.direct_forces, few, True)),
         beside_fmm("Site potentials, protein", protein, False),
         beside_fmm("Site potentials, branched 50000", "branched 50000", False),
         Row("Site potentials, float32", (*sites, False, 1e-4, "float32"), "float64", sites),
         Row(
             "Site potentials, 1e-3", (*sites, False, 1e-3), "jaxfmm", (free_space.jax_fmm, protein)
         ),
-        Row("phi(points)", (free_space.queries, protein, "points"), "direct sum", direct),
-        Row("phi.on_grid", grid, "direct sum", direct, 129**3 / jobs.POINTS),
+        Row("phi(points)", points, "direct sum", direct),
+        Row("phi(points)", points, "rsqrt sum", plain),
+        Row("phi.on_grid", grid, "direct sum", direct, 129**3 / POINTS),
+        Row("phi.on_grid", grid, "rsqrt sum", plain, 129**3 / POINTS),
         Row("Wait: plan and forces", (*sites, True)),
         Row("Wait: phi at 20 counts", (free_space.many_counts, protein)),
     ]
 
 
 @functools.cache
-def result(contender, cores):
-    return measure(*contender, cores=cores)
+def result(contender):
+    return measure(*contender)
 
 
 def cells(found, scale=1.0):
@@ -96,50 +117,34 @@ def cells(found, scale=1.0):
     return [seconds(found.warm * scale), first, f"{found.memory / 1e9:.2f}", error]
 
 
-def lines(chosen, ratios):
+def lines(chosen):
     for row in chosen:
         line = [row.work]
         try:
-            error = (result(row.peer, row.cores).error,) if row.level else ()
-            ours = result(row.ours + error, row.cores)
+            error = (result(row.peer).error,) if row.level else ()
+            ours = result(row.ours + error)
             line += [*cells(ours), row.against]
             if row.peer:
-                peer = result(row.peer, row.cores)
-                ratio = ratios[f"{row.work} / {row.against}"] = peer.warm * row.scale / ours.warm
+                peer = result(row.peer)
+                ratio = peer.warm * row.scale / ours.warm
                 line += [*cells(peer, row.scale), f"**{ratio:.3g}**"]
         except Skipped as reason:
             line.append(f"skipped: {reason}")
         yield line + [""] * (11 - len(line))
 
 
-def draw(ratios, path):
-    from matplotlib.figure import Figure
-
-    ax = Figure((8, 0.3 * len(ratios) + 1), layout="constrained").subplots()
-    names, sizes = [textwrap.shorten(name, 50) for name in ratios], list(ratios.values())
-    colours = ["tab:blue" if size >= 1 else "tab:orange" for size in sizes]
-    bars = ax.barh(names, [size - 1 for size in sizes], left=1, color=colours)
-    ax.bar_label(bars, [f"{size:.3g}" for size in sizes], padding=3)
-    ax.axvline(1, color="black", lw=0.8)
-    ax.set(xscale="log", xlim=(min(sizes) / 4, max(sizes) * 2.5), xlabel="their time / our time")
-    ax.invert_yaxis()
-    ax.figure.savefig(path, dpi=90)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="run the rows whose name holds one of these words")
     parser.add_argument("--protein", default="achbp.pqr", help="a file of charges")
-    parser.add_argument("--plot", metavar="FILE.png", help="draw the ratios")
-    options, ratios = parser.parse_args(), {}
-    rows = periodic_rows() + free_space_rows(options.protein) + function_rows()
-    words = options.only or [""]
-    chosen = [row for row in rows if any(word in f"{row.work} / {row.against}" for word in words)]
+    options = parser.parse_args()
+    words, columns = options.only or [""], ["Warm", "First", "GB", "Error"]
+    jobs = periodic_rows(), free_space_rows(options.protein), function_rows(), construction_rows()
     print(machine())
-    columns = ["Warm", "First", "GB", "Error"]
-    print_table(["Work", *columns, "Against", *columns, "Ratio"], lines(chosen, ratios))
-    if options.plot and ratios:
-        draw(ratios, options.plot)
+    for rows in jobs:
+        chosen = [row for row in rows if any(w in f"{row.work} / {row.against}" for w in words)]
+        if chosen:
+            print_table(["Work", *columns, "Against", *columns, "Ratio"], lines(chosen))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What is timed in a periodic cell. ``contenders.py`` says how these generators work.
+"""What is timed in a periodic cell. ``measure.py`` says how these generators work.
 
 The job is the Coulomb forces on DHFR in water, with no exclusions, to a measured error.
 """

@@ -1,5 +1,6 @@
 """Inputs of the benchmarks, and the direct sums that judge them."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -12,6 +13,12 @@ from scipy.spatial.distance import cdist
 
 import jaxchebtuck as ct
 from jaxchebtuck.kernels.roots import inverse_power
+
+POINTS = 100_000
+
+
+def uniform(count, box=((-1, 1),) * 3):
+    return np.random.default_rng(0).uniform(*np.array(box).T, (count, 3))
 
 
 def data_file(name):
@@ -85,29 +92,34 @@ def exact(x, q, points):
     return np.concatenate(potentials), np.concatenate(fields)
 
 
-@jax.jit
-def direct_sum(x, q, points):
-    """Return Coulomb potentials by the fastest blocked sum that was found, with our own root."""
-
-    def at(point):
-        squares = sum((x[:, axis] - point[axis]) ** 2 for axis in range(3))
-        return jnp.where(squares > 0, inverse_power(squares, 1), 0) @ q
-
-    return jax.lax.map(at, points, batch_size=max(8, 2**18 // len(q)))
-
-
 def sample(count, size=1000):
     return np.random.default_rng(1).permutation(count)[:size]
 
 
-@jax.jit
-def direct_forces(x, q):
+def _inverse(squares, power, plain):
+    """Take JAX's ``rsqrt``, or our own root, which is faster in float64 without AVX-512."""
+    inverse = jax.lax.rsqrt(squares) ** power if plain else inverse_power(squares, power)
+    return jnp.where(squares > 0, inverse, 0)
+
+
+@functools.partial(jax.jit, static_argnames="plain")
+def direct_sum(x, q, points, plain=False):
+    """Return Coulomb potentials by the fastest blocked sum that was found."""
+
+    def at(point):
+        squares = sum((x[:, axis] - point[axis]) ** 2 for axis in range(3))
+        return _inverse(squares, 1, plain) @ q
+
+    return jax.lax.map(at, points, batch_size=max(8, 2**18 // len(q)))
+
+
+@functools.partial(jax.jit, static_argnames="plain")
+def direct_forces(x, q, plain=False):
     """Return Coulomb forces in the same way."""
 
     def at(point):
         gaps = [point[axis] - x[:, axis] for axis in range(3)]
-        squares = sum(gap * gap for gap in gaps)
-        cubes = jax.lax.optimization_barrier(jnp.where(squares > 0, inverse_power(squares, 3), 0))
+        cubes = jax.lax.optimization_barrier(_inverse(sum(gap * gap for gap in gaps), 3, plain))
         return jnp.stack([(cubes * gap) @ q for gap in gaps])
 
     return q[:, None] * jax.lax.map(at, x, batch_size=max(8, 2**17 // len(q)))
