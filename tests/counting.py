@@ -1,8 +1,8 @@
 """Count the loop steps that a call takes one after another, which is what an accelerator pays for.
 
 Loops of a fixed length are counted from the jaxpr. Where a length or a branch depends on the data,
-the program is walked one equation at a time, with those loops in Python. Only the values that decide
-a length or a branch are computed.
+the program is walked one equation at a time, with those loops in Python. Only the values that
+decide a length or a branch are computed.
 """
 
 import sys
