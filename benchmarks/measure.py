@@ -57,13 +57,13 @@ def worst(found, truth):
 
 def loosest(error_at, allowed):
     """Return the loosest ``tol``, of a few that close in on it, whose error is small enough."""
-    tol, passed = 15 * allowed, []
-    for _ in range(4):
+    tol, passed = 20 * allowed, []
+    for _ in range(5):
         error = error_at(tol)
         passed += [tol] * (error <= allowed)
-        if 0.4 * allowed < error <= allowed or error < 1e-13:
+        if 0.65 * allowed < error <= allowed or error < 1e-13:
             break
-        tol = min(tol * (0.75 * allowed / error) ** 0.8, 0.5)
+        tol = min(tol * (0.85 * allowed / error) ** 0.8, 0.5)
     return max(passed, default=tol)
 
 

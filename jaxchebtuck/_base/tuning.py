@@ -4,6 +4,7 @@ import os
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from .checks import choice
 from .limits import memory_limit
@@ -19,7 +20,7 @@ class Tuning(NamedTuple):
         platform: ``"cpu"``, ``"gpu"`` or ``"tpu"``.
         elements: What one step of a loop takes at least. A CPU has no such floor: there each
             loop takes what fits the cache. An accelerator pays for every step.
-        cached: What one step of a sum over charges takes on a CPU.
+        cached: The bytes of one array in a step of a sum over charges, on a CPU.
         lanes: The charges in a tile.
         unroll: Whether short loops, such as those over degrees, are written out.
         windows: Whether windows at traced offsets are cheap. A TPU makes a loop step of each,
@@ -44,9 +45,13 @@ class Tuning(NamedTuple):
         """Return how many rows of ``width`` elements a step takes, given what suits a CPU."""
         return max(in_cache, int(self.elements / max(width, 1)), 1)
 
+    def cached_rows(self, width: int, dtype: np.dtype, least: int = 1) -> int:
+        """Return the ``rows`` of a sum over charges."""
+        return self.rows(width, max(self.cached // (width * dtype.itemsize), least))
+
 
 _PLATFORMS = {
-    "cpu": Tuning("cpu", 0, cached=60_000, lanes=8, unroll=False, windows=True, fft=True),
+    "cpu": Tuning("cpu", 0, cached=480_000, lanes=8, unroll=False, windows=True, fft=True),
     "gpu": Tuning("gpu", 2**25, cached=0, lanes=32, unroll=True, windows=True, fft=True),
     "tpu": Tuning("tpu", 2**25, cached=0, lanes=32, unroll=True, windows=False, fft=False),
 }

@@ -34,7 +34,7 @@ class _Blocks(NamedTuple):
 
 
 def _cut(splines: Splines, unit: jax.Array, width: int, tuning: Tuning) -> _Blocks:
-    count = -(-len(unit) // tuning.rows(width, max(tuning.cached // width, 16)))
+    count = -(-len(unit) // tuning.cached_rows(width, unit.dtype, 16))
     size = -(-len(unit) // count)
     cells, places = splines.locate(unit)
     return _Blocks(count, size, pad_rows(cells, count * size), pad_rows(places, count * size))

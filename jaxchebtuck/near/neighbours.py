@@ -63,7 +63,7 @@ class Neighbours:
         meeting = runs.meeting(self.columns, edges, places, self.places, _SIZE, half=False)
         pairs, dtype = size * _SIZE, unit.dtype
         most = round_up(2 * meeting.lengths.size, 8)
-        batch = min(tuning.rows(pairs, tuning.cached // pairs), most)
+        batch = min(tuning.cached_rows(pairs, dtype), most)
         listed = runs.listing(meeting, batch, tuning)
         in_parts = points.rest is not None or self.positions.rest is not None
 

@@ -97,7 +97,7 @@ class Tiling:
         tiles, places, meeting = arrangement
         periodic = self.columns is not None and any(self.columns.pbc)
         share = self.entries / (1 if devices is None else len(devices.numbers))
-        batch = min(tuning.rows(self.size**2, tuning.cached // self.size**2), round_up(share, 8))
+        batch = min(tuning.cached_rows(self.size**2, charges.dtype), round_up(share, 8))
         listed, marked = runs.listing(meeting, batch, tuning), None
         if omitted is not None:
             where = None if self.columns is None or places is None else (self.columns, places)

@@ -70,7 +70,7 @@ def _patch_sums(
     slack = rounding**2 * dot(positions.rounded, positions.rounded)
 
     volume = math.prod(widths)
-    steps = -(-len(charges) // tuning.rows(volume, max(tuning.cached // volume, 1)))
+    steps = -(-len(charges) // tuning.cached_rows(volume, dtype))
     size = -(-len(charges) // steps)
     block = Block("start", size)
 
