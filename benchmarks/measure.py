@@ -5,6 +5,7 @@ the call to time. It is sent that call's result, and yields the error and a note
 """
 
 import concurrent.futures
+import math
 import multiprocessing
 import os
 import platform
@@ -76,25 +77,52 @@ def _peak_bytes():
     return peak * (1 if sys.platform == "darwin" else 1024)
 
 
-def _run(contender, arguments):
+def _start(contender, arguments):
+    global _call
     steps = contender(*arguments)
     next(steps)
     start = time.perf_counter()
-    call = next(steps)
-    result = jax.block_until_ready(call())
+    _call = next(steps)
+    result = jax.block_until_ready(_call())
     first = time.perf_counter() - start
-    warm = best_time(call)
-    return Result(warm, first, _peak_bytes(), *steps.send(result))
+    return Result(math.inf, first, _peak_bytes(), *steps.send(result))
+
+
+def _take_turn():
+    times = [timed(_call)[1]]
+    while sum(times) < 0.5:
+        times.append(timed(_call)[1])
+    return min(times)
+
+
+class Runner:
+    """A contender that has made its first call, and waits in its process for more."""
+
+    def __init__(self, contender, *arguments):
+        context = multiprocessing.get_context("spawn")
+        self._pool = concurrent.futures.ProcessPoolExecutor(1, context)
+        try:
+            self.result = self._pool.submit(_start, contender, arguments).result()
+        except ModuleNotFoundError as error:
+            raise Skipped(f"{error.name} is not installed") from None
+
+    def take_turn(self):
+        time.sleep(0.1)  # the threads of the last contender may still spin
+        return self._pool.submit(_take_turn).result()
+
+
+def race(*runners):
+    """Return each one's ``Result``. They take turns, so that a slow spell meets them all."""
+    start, rounds = time.perf_counter(), []
+    while len(rounds) < 2 or time.perf_counter() - start < 4 * len(runners):
+        rounds.append([runner.take_turn() for runner in runners])
+    best = np.min(rounds, 0).tolist()
+    return [each.result._replace(warm=warm) for each, warm in zip(runners, best, strict=True)]
 
 
 def measure(contender, *arguments):
-    """Return a contender's ``Result``."""
-    try:
-        context = multiprocessing.get_context("spawn")
-        with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-            return pool.submit(_run, contender, arguments).result()
-    except ModuleNotFoundError as error:
-        raise Skipped(f"{error.name} is not installed") from None
+    """Return the ``Result`` of a contender on its own."""
+    return race(Runner(contender, *arguments))[0]
 
 
 def machine():

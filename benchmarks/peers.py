@@ -8,7 +8,7 @@ import constructions
 import free_space
 import functions
 import periodic
-from measure import Skipped, machine, measure, print_table, seconds
+from measure import Runner, Skipped, machine, print_table, race, seconds
 from systems import POINTS
 
 
@@ -106,9 +106,9 @@ def free_space_rows(protein):
     ]
 
 
-@functools.cache
-def result(contender):
-    return measure(*contender)
+@functools.lru_cache(maxsize=4)
+def started(contender):
+    return Runner(*contender)
 
 
 def cells(found, scale=1.0):
@@ -121,13 +121,12 @@ def lines(chosen):
     for row in chosen:
         line = [row.work]
         try:
-            error = (result(row.peer).error,) if row.level else ()
-            ours = result(row.ours + error)
+            peers = [started(row.peer)] if row.peer else []
+            error = (peers[0].result.error,) if row.level else ()
+            ours, *theirs = race(started(row.ours + error), *peers)
             line += [*cells(ours), row.against]
-            if row.peer:
-                peer = result(row.peer)
-                ratio = peer.warm * row.scale / ours.warm
-                line += [*cells(peer, row.scale), f"**{ratio:.3g}**"]
+            for peer in theirs:
+                line += [*cells(peer, row.scale), f"**{peer.warm * row.scale / ours.warm:.3g}**"]
         except Skipped as reason:
             line.append(f"skipped: {reason}")
         yield line + [""] * (11 - len(line))

@@ -68,12 +68,9 @@ def ours(dtype, error=None):
 
 def _fastest(job, dtype, calls):
     """Time the quickest of the named calls that meet the error."""
-    times = {
-        note: best_time(call, 0.5)
-        for note, call in calls.items()
-        if job.error(call()) <= ERRORS[dtype]
-    }
-    note = min(times, key=times.get)
+    right = [note for note, call in calls.items() if job.error(call()) <= ERRORS[dtype]]
+    rounds = [[best_time(calls[note], 0.1) for note in right] for _ in range(4)]
+    note = right[np.min(rounds, 0).argmin()]
     yield
     found = yield calls[note]
     yield job.error(found), note
