@@ -144,6 +144,7 @@ def main():
         chosen = [row for row in rows if any(w in f"{row.work} / {row.against}" for w in words)]
         if chosen:
             print_table(["Work", *columns, "Against", *columns, "Ratio"], lines(chosen))
+    started.cache_clear()  # ends their processes
 
 
 if __name__ == "__main__":
