@@ -23,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_with_no_file_it_runs_a_slab():
     done = subprocess.run([sys.executable, "-m", "jaxchebtuck"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

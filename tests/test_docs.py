@@ -12,6 +12,7 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PAGES if "```python" in TEXTS[name]])
 def test_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

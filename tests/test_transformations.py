@@ -160,6 +160,7 @@ CORE = {"call", "from_function"}
 NAMES = [pytest.param(n, marks=[pytest.mark.core] * (n in CORE)) for n in [*FUNCTIONS, *EAGER]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_call_survives_every_transformation(name, dtype):
     wide = dtype == np.float64

@@ -38,6 +38,7 @@ def test_flax_restores_our_pytrees(things):
     assert set(flax.to_state_dict(things[0])) == {"core", "factors"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flax_first", [True, False])
 def test_flax_may_be_imported_before_or_after(flax_first):
     pytest.importorskip("flax")

@@ -44,6 +44,7 @@ def test_a_screened_lattice_has_no_background():
     assert plan.site_potentials([[7, 0, 0.3]], [1]) == pytest.approx(10.597455853364014, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "truth"),
     [
@@ -71,6 +72,7 @@ def test_the_slab_of_espresso(data):
     assert relative(forces, table[:, 5:]) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_frames_of_gromacs(data):
     for atoms in pytest.importorskip("ase.io").read(data / "periodic/coulomb_test_frames.xyz", ":"):
         x, q, cell, pbc = ct.read_structure(atoms)

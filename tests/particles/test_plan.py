@@ -33,6 +33,7 @@ def test_each_kernel_and_route(kernel, cutoff):
     check(plan, X, Q, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "tol"), list(zip(KERNELS, (1e-9, 1e-6, 1e-3, 1e-6), strict=True))
 )
@@ -146,6 +147,7 @@ def test_crowding_gives_the_right_energy_or_nan(squeeze):
     assert relative(energy, direct_energy(plan.kernel, x, q)) < 1e-6
 
 
+@pytest.mark.slow
 def test_verlet_compiles_once_and_conserves_energy_as_direct_forces_do():
     x, q = cluster(216, spacing=3.0)
     q, ones, traces, drifts = 0.3 * np.sign(q), np.full(len(q), 3.0), [], []
@@ -179,6 +181,7 @@ def test_forces_on_100_000_charges_need_under_2_gb():
     assert working_bytes(ct.Plan.forces, ct.plan(x), x, q) < 1e9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cutoff", [None, pytest.param(5.0, marks=pytest.mark.core)])
 def test_two_devices_with_counts_that_do_not_divide(cutoff, rng):
     devices = jax.make_mesh((2,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))

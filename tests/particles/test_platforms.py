@@ -53,6 +53,7 @@ def test_a_tpu_gets_whole_rows_and_no_float64_fft(monkeypatch):
         assert all(size in (1, length) for size, length in pairs)
 
 
+@pytest.mark.slow
 def test_a_million_charges_in_a_cell_fit_in_4_gb():
     x, q = cluster(10**6)
     assert working_bytes(ct.Plan.forces, ct.plan(x, cell=[220] * 3), x, q) < 3e9

@@ -17,6 +17,7 @@ def check(phi, x, q, tol, rng):
         assert relative(phi.field(points), fields) <= 10 * tol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["1fas", "achbp"])
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
 def test_proteins(name, tol, data, rng):

@@ -168,6 +168,7 @@ LOOPBACK_UP = (
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net", "--uts", "sh", "-c"]
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work(tmp_path):
     prepare = f'hostname localhost && "$0" -c "{LOOPBACK_UP}"'
     if not shutil.which("unshare") or subprocess.call([*ISOLATED, prepare, sys.executable]):
