@@ -40,10 +40,10 @@ def timed(call):
     return result, time.perf_counter() - start
 
 
-def best_time(call, seconds=1.5):
-    """Return the least time of as many calls as fit in ``seconds``, and of two at least."""
+def best_time(call, seconds=1.5, calls=2):
+    """Return the least time of as many calls as fit in ``seconds``, and of ``calls`` at least."""
     times = []
-    while len(times) < 2 or sum(times) < seconds:
+    while len(times) < calls or sum(times) < seconds:
         times.append(timed(call)[1])
     return min(times)
 
@@ -89,10 +89,7 @@ def _start(contender, arguments):
 
 
 def _take_turn():
-    times = [timed(_call)[1]]
-    while sum(times) < 0.5:
-        times.append(timed(_call)[1])
-    return min(times)
+    return best_time(_call, 0.5, calls=1)
 
 
 class Runner:
