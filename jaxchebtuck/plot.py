@@ -13,9 +13,9 @@ import numpy as np
 from ._base import checks
 from ._base.arrays import ArrayLike, norm, to_host, unfold
 from ._base.limits import check_memory
-from ._base.points import is_inside
 from .function.chebtuck import ChebTuck
 from .function.chopping import slice_norms
+from .function.points import is_inside
 from .function.table import Table
 from .particles.potential import Potential
 from .tensor import components

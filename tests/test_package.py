@@ -12,8 +12,8 @@ from references import cluster
 import jaxchebtuck as ct
 
 LAYERS = [
-    *("_base", "chebyshev", "tensor", "function", "construct", "kernels", "near", "far"),
-    *("particles", "lattice", "rs", "io", "_command"),
+    *("_base", "_jax", "chebyshev", "tensor", "function", "construct", "kernels", "space"),
+    *("near", "far", "particles", "lattice", "rs", "io", "_command"),
 ]
 
 

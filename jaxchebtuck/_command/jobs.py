@@ -8,7 +8,6 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.vectors import length
 from ..construct.grids.gridded import from_grid
 from ..function.chebtuck import ChebTuck
 from ..io.charges.read import Structure
@@ -16,6 +15,7 @@ from ..kernels.radial import Kernel
 from ..near.direct import reference
 from ..particles.fixed import potential
 from ..particles.potential import Potential
+from ..space.vectors import length
 from ..units import _Unit
 
 _QUERIES, _SAMPLES = 50_000, 500

@@ -17,8 +17,8 @@ from .._base.arrays import (
     pad_rows,
 )
 from .._base.checks import as_domain, integer
-from .._base.loops import map_blocks
 from .._base.tuning import tuning
+from .._jax.loops import map_blocks
 
 # Up to here a matrix product beats the FFT; beyond, an m x m matrix would be a burden.
 LARGEST_MATRIX = 400

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, SameArray, einsum, namespace, pad_rows, round_up
-from .._base.loops import map_blocks
-from .._base.sharding import automatic
 from .._base.tuning import Tuning, tuning
+from .._jax.loops import map_blocks
+from .._jax.sharding import with_auto_sharding
 from .nodes import to_values
 
 
@@ -92,7 +92,7 @@ def values_at(coefficients: Array, unit: Array, tune: Tuning | None = None) -> A
 
         return map_blocks(block, unit, (tune or tuning()).rows(count, size))
 
-    return automatic(run, coefficients, jnp.asarray(unit))
+    return with_auto_sharding(run, coefficients, jnp.asarray(unit))
 
 
 def derivative(coefficients: SameArray) -> SameArray:

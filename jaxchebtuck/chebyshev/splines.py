@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from .._base.arrays import Array, mode_product, namespace
-from .._base.sharding import vary_like
+from .._jax.sharding import vary_like
 from .nodes import chebyshev_nodes, to_coefficients
 
 #: The degree of each kind of spline. All have not-a-knot ends.

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, is_traced, namespace, to_host, under_trace
 from .._base.checks import Sizes
-from .._base.sharding import automatic
+from .._jax.sharding import with_auto_sharding
 from ..function.chebtuck import ChebTuck
 from ..tensor import components, truncation
 from .adaptive.build import build
@@ -99,7 +99,9 @@ def approximate(
             work = partial(
                 interpolate, domain=sampler.domain, wanted=wanted, full_output=full_output
             )
-            function, report = automatic(work, values) if is_traced(values) else work(values)
+            function, report = (
+                with_auto_sharding(work, values) if is_traced(values) else work(values)
+            )
             if wanted.tol is not None:  # or subnormal entries of the core are lost in silence
                 components.check_range(to_host(function.core), len(nodes), function.dtype, "fn")
             return function, report and _checked(report, sampler, function, options.seed)

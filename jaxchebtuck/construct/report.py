@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import Array, is_traced
-from .._base.pytrees import serializable
+from .._jax.registration import serializable
 from ..function.chebtuck import ChebTuck
 
 

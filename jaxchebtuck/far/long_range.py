@@ -15,12 +15,12 @@ import jax
 import numpy as np
 
 from .._base.arrays import Array, SameArray, mode_product, mode_products, namespace
-from .._base.pytrees import serializable
 from .._base.tuning import Tuning
-from .._base.vectors import Flags, inverse, volume
+from .._jax.registration import serializable
 from ..kernels.mixture import Mixture
 from ..kernels.sharp import WAVES, SharpSplit
 from ..kernels.zero_mode import zero_mode
+from ..space.vectors import Flags, inverse, volume
 from . import waves
 from .spectrum import Spectrum, tabulate
 from .window import Splines

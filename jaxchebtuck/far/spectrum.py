@@ -7,9 +7,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._base.access import take
 from .._base.arrays import Array, SameArray, namespace
-from .._base.pytrees import serializable
+from .._jax.access import take
+from .._jax.registration import serializable
 
 _STATIC = {"static": True}
 _WIDTH = 0.125  # of a piece, in log k^2

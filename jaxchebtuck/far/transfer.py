@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.access import Block, Rows, Whole, Windows, take
 from .._base.arrays import einsum, pad_rows, row_products
-from .._base.devices import Devices
-from .._base.lanes import lane_dot, settled
-from .._base.sweep import Read, Write, sweep
 from .._base.tuning import Tuning
+from .._jax.access import Block, Rows, Whole, Windows, take
+from .._jax.devices import Devices
+from .._jax.fusion import computed_once, lane_dot
+from .._jax.sweep import Read, Write, sweep
 from .window import Splines
 
 
@@ -61,7 +61,7 @@ def moments(
 
     def boxes(_: _Place, places: jax.Array, charges: jax.Array) -> tuple[jax.Array]:
         u, v, w = _weights(splines, places)
-        plane = settled(row_products([v, w]))
+        plane = computed_once(row_products([v, w]))
         box = (u * charges[:, None])[:, :, None] * plane[:, None]
         return (box.reshape(-1, *[splines.order] * 3),)
 
@@ -114,7 +114,7 @@ def look_up(
             w = jnp.stack([splines.spread_out(place.cells[:, 2], each, 2) for each in kinds], 1)
         planes = einsum("pia,pam->pim", u, boxes.reshape(*boxes.shape[:2], -1))
         planes = planes.reshape(*planes.shape[:2], 1, *boxes.shape[2:])
-        lines = settled(lane_dot(planes, v[:, None, :, :, None], 3, tuning))
+        lines = computed_once(lane_dot(planes, v[:, None, :, :, None], 3, tuning))
         lines = lines.reshape(len(lines), -1, 1, lines.shape[-1])
         sums = lane_dot(lines, w[:, None], 3, tuning)
         if not jet:

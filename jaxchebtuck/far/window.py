@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .._base.arrays import Array, SameArray, einsum, namespace
-from .._base.polynomials import derived, horner, polynomial
+from .._jax.polynomials import derived, horner, polynomial
 from ..kernels.sharp import WAVES, Misfit
 
 

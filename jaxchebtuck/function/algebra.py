@@ -30,7 +30,7 @@ from .._base.arrays import (
     unfold,
 )
 from .._base.limits import check_memory
-from .._base.sharding import automatic
+from .._jax.sharding import with_auto_sharding
 from ..chebyshev.nodes import to_coefficients, to_values
 from ..tensor import components
 from ..tensor.formats import Tucker, value_shape
@@ -86,7 +86,9 @@ def _joined(factors: Sequence[Array], convert: Callable[[Array], Array]) -> _Joi
         for (key, f), end in zip(distinct.items(), ends, strict=True)
     }
     padded = [pad_rows(factor, max(map(len, factors))) for factor in distinct.values()]
-    join = partial(automatic, jnp.hstack) if is_traced(padded) else namespace(padded).hstack
+    join = (
+        partial(with_auto_sharding, jnp.hstack) if is_traced(padded) else namespace(padded).hstack
+    )
     return _Joined(join(padded), [spans[id(factor)] for factor in factors])
 
 
@@ -209,7 +211,9 @@ def multiply(left: Tucker, right: Tucker, dtype: np.dtype) -> Tucker:
     left, right = widened(left, shape), widened(right, shape)
     nodes = [a + b - 1 for a, b in zip(left.shape, right.shape, strict=True)]
     if not _roundable((left, right)):
-        return automatic(partial(_exact_product, nodes=nodes), *to_device((left, right), dtype))
+        return with_auto_sharding(
+            partial(_exact_product, nodes=nodes), *to_device((left, right), dtype)
+        )
     eps = float(np.finfo(dtype).eps)
     product = _sampled_product(orthonormal(to_host(left)), orthonormal(to_host(right)), nodes, eps)
     tol = max(2 * eps, 12 * _EPS)

@@ -13,12 +13,12 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import ArrayLike, is_traced, mode_products, to_device
 from .._base.checks import Domain, Sizes
-from .._base.points import as_axes, as_points, check_grid_memory, evaluate, frame, is_inside
-from .._base.pytrees import serializable
-from .._base.sharding import automatic
+from .._jax.registration import serializable
+from .._jax.sharding import with_auto_sharding
 from ..tensor import components, truncation
 from ..tensor.formats import Tucker, as_tucker
 from . import algebra, calculus, evaluation, extrema, quotients, statistics, vectors
+from .points import as_axes, as_points, check_grid_memory, evaluate, frame, is_inside
 from .table import Table
 from .tabulation import tabulate
 from .zeros.search import roots
@@ -26,7 +26,7 @@ from .zeros.search import roots
 #: What operators take: a function on the same box, or a constant.
 Operand: TypeAlias = "ChebTuck | ArrayLike"
 
-_expand = jax.jit(partial(automatic, mode_products))
+_expand = jax.jit(partial(with_auto_sharding, mode_products))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -161,7 +161,9 @@ class ChebTuck:
         def run(series: Tucker) -> Tucker:
             return truncation.truncate(series, wanted, measure=False).tucker
 
-        return self._like(automatic(run, self._tucker) if is_traced(self) else run(self._tucker))
+        return self._like(
+            with_auto_sharding(run, self._tucker) if is_traced(self) else run(self._tucker)
+        )
 
     def tabulate(self, tol: float | None = None) -> Table:
         """Return a table of local polynomials, whose look-ups cost the same at any rank. Eager.
@@ -222,14 +224,14 @@ class ChebTuck:
 
     def std(self) -> jax.Array:
         """Return each component's standard deviation over the box, in the ``shape`` of a value."""
-        return automatic(statistics.std, self._tucker)
+        return with_auto_sharding(statistics.std, self._tucker)
 
     def sobol(self) -> statistics.Sobol:
         """Return the Sobol indices ``(first, total)`` for uniform inputs, each ``(*shape, d)``.
 
         They are exact for the series. Those of a constant component are zero.
         """
-        return automatic(statistics.sobol, self._tucker)
+        return with_auto_sharding(statistics.sobol, self._tucker)
 
     def inner(self, g: "ChebTuck") -> jax.Array:
         """Return the integral of ``f * g`` over the box, summed over components."""
@@ -239,12 +241,14 @@ class ChebTuck:
             )
             raise ValueError(f"g {found}; pass a ChebTuck of shape {self.shape} on the same box.")
         operands = to_device((self._tucker, self._partner(g)), self._dtype_with(g))
-        return automatic(calculus.inner, *operands) * math.prod(calculus.half_lengths(self.domain))
+        return with_auto_sharding(calculus.inner, *operands) * math.prod(
+            calculus.half_lengths(self.domain)
+        )
 
     def norm(self) -> jax.Array:
         """Return the L2 norm over the box, of all components together."""
         stretch = math.prod(map(math.sqrt, calculus.half_lengths(self.domain)))
-        return automatic(calculus.l2_norm, self._tucker) * stretch
+        return with_auto_sharding(calculus.l2_norm, self._tucker) * stretch
 
     def slice(self, axis: int, value: ArrayLike) -> "ChebTuck | Any":
         """Fix one variable. Return a ChebTuck of the others, or one value if there are none."""

@@ -11,13 +11,13 @@ import numpy as np
 
 from .._base.arrays import Array, einsum, matmul, namespace, row_products
 from .._base.checks import Domain
-from .._base.loops import Pointwise
-from .._base.parts import Parts, in_parts, is_single
-from .._base.points import frame, is_outside, to_unit, walls
-from .._base.sharding import automatic
+from .._base.coordinates import Coordinates, as_coordinates, is_float32
 from .._base.tuning import Tuning, tuning
+from .._jax.loops import Pointwise
+from .._jax.sharding import with_auto_sharding
 from ..chebyshev.series import basis_in_place, derivative, values_at
 from ..tensor.formats import Tucker
+from .points import frame, is_outside, to_unit, walls
 
 
 class Series(NamedTuple):
@@ -88,7 +88,7 @@ def _along(tensors: Array, vectors: Array) -> jax.Array:
     return einsum("p...k,pk->p...", tensors, vectors)
 
 
-def _value(tune: Tuning, series: Series, points: Parts) -> Array:
+def _value(tune: Tuning, series: Series, points: Coordinates) -> Array:
     """Return the ``(P, *shape)`` values at one block of points."""
     core, factors, box = series
     ndim, columns = len(factors), _columns(factors, to_unit(points, box), tune)
@@ -101,7 +101,7 @@ def _value(tune: Tuning, series: Series, points: Parts) -> Array:
     return value
 
 
-def _jet(tune: Tuning, series: Series, points: Parts) -> jax.Array:
+def _jet(tune: Tuning, series: Series, points: Coordinates) -> jax.Array:
     """Return the ``(P, *shape, 1 + d)`` values and gradients at one block of points."""
     core, factors, box = series
     both = [jnp.hstack([f, derivative(f) * box[1, axis]]) for axis, f in enumerate(factors)]
@@ -153,22 +153,22 @@ def series_function(
 
 def axis_values(factor: Array, interval: Domain, coordinates: Array, dtype: np.dtype) -> jax.Array:
     """Evaluate one axis's factor functions at ``(n,)`` coordinates; rows outside are NaN."""
-    limits = walls(interval, dtype, is_single(coordinates))
-    points = in_parts(coordinates[:, None], dtype)
+    limits = walls(interval, dtype, is_float32(coordinates))
+    points = as_coordinates(coordinates[:, None], dtype)
     return factor_values(factor, points, frame(interval, dtype), limits)
 
 
-def factor_values(factor: Array, points: Parts, box: Array, limits: Array) -> jax.Array:
+def factor_values(factor: Array, points: Coordinates, box: Array, limits: Array) -> jax.Array:
     """Do the same for ``(n, 1)`` points, given frame and walls."""
     return _factor_values(factor, points, box, limits, tuning())
 
 
 @partial(jax.jit, static_argnums=4)
 def _factor_values(
-    factor: Array, points: Parts, box: Array, limits: Array, tune: Tuning
+    factor: Array, points: Coordinates, box: Array, limits: Array, tune: Tuning
 ) -> jax.Array:
-    def run(factor: Array, points: Parts) -> jax.Array:
+    def run(factor: Array, points: Coordinates) -> jax.Array:
         poison = jnp.where(is_outside(points, limits), jnp.nan, 1.0).astype(box.dtype)
         return values_at(factor.astype(box.dtype), to_unit(points, box)[:, 0] * poison, tune)
 
-    return automatic(run, factor, points)
+    return with_auto_sharding(run, factor, points)

@@ -23,7 +23,7 @@ from .._base.arrays import (
     under_trace,
     unfold,
 )
-from .._base.sharding import automatic
+from .._jax.sharding import with_auto_sharding
 from ..chebyshev.nodes import chebyshev_nodes, to_values
 from ..chebyshev.series import values_at
 from ..tensor.formats import Tucker
@@ -185,7 +185,7 @@ def _traced_minimum(series: Tucker) -> tuple[Array, Array]:
 def minimum(series: Tucker) -> tuple[jax.Array, jax.Array]:
     """Return the least value and its place in [-1, 1]^d, both with their derivatives."""
     if under_trace(series):
-        return automatic(_traced_minimum, series)
+        return with_auto_sharding(_traced_minimum, series)
     host, dtype = to_host(series), series.core.dtype
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(host)):
         return to_device((np.full((), np.nan), np.full(len(series.factors), np.nan)), dtype)

@@ -13,11 +13,11 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import ArrayLike
 from .._base.checks import Domain
-from .._base.loops import Pointwise
-from .._base.parts import Parts
-from .._base.points import as_points, evaluate, frame, to_unit
-from .._base.pytrees import serializable
+from .._base.coordinates import Coordinates
 from .._base.tuning import Tuning, tuning
+from .._jax.loops import Pointwise
+from .._jax.registration import serializable
+from .points import as_points, evaluate, frame, to_unit
 
 #: Exponents of the monomials in lexical order. With each, the set holds all that divide it.
 Exponents = tuple[tuple[int, ...], ...]
@@ -112,7 +112,7 @@ def _horner(
     return [totals[0], slope, *totals[1:]] if jet else totals
 
 
-def _look_up(jet: bool, table: Table, points: Parts) -> jax.Array:
+def _look_up(jet: bool, table: Table, points: Coordinates) -> jax.Array:
     def take(array: jax.Array, index: jax.Array) -> jax.Array:
         return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

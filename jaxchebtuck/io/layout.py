@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import to_device
+from .._base.coordinates import Coordinates, as_coordinates
 from .._base.limits import check_memory
-from .._base.parts import Parts, in_parts
 from ..far.window import Splines
 from ..function.chebtuck import ChebTuck, assemble
 from ..kernels.radial import BUILT_IN, Kernel, as_kernel
@@ -126,14 +126,14 @@ def _read_region(stored: Stored, series: ChebTuck) -> Region:
     return Region(domain, frozen(edges), centre, frozen(cell), pbc)
 
 
-def _read_positions(stored: Stored) -> Parts:
+def _read_positions(stored: Stored) -> Coordinates:
     positions = stored.get("positions", "f", None, None)
     if positions.shape[1] == 3:
-        return in_parts(positions, stored.dtype)
+        return as_coordinates(positions, stored.dtype)
     if positions.shape[1] != 6:
         raise ValueError(f"positions has shape {positions.shape}, not three or six columns.")
-    parts = Parts(positions[:, :3], positions[:, 3:])
-    return parts if positions.dtype == stored.dtype else in_parts(parts.exact(), stored.dtype)
+    parts = Coordinates(positions[:, :3], positions[:, 3:])
+    return parts if positions.dtype == stored.dtype else as_coordinates(parts.exact(), stored.dtype)
 
 
 def _read_table(stored: Stored, region: Region, series: ChebTuck) -> tuple[Splines, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import ArrayLike
-from .._base.polynomials import estrin, polynomial
+from .._jax.polynomials import estrin, polynomial
 from .matern import matern_of_square
 from .roots import inverse_power
 

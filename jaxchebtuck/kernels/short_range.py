@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from .._base.arrays import Array
-from .._base.lanes import settled
-from .._base.polynomials import derived, estrin, polynomial
-from .._base.pytrees import serializable
+from .._jax.fusion import computed_once
+from .._jax.polynomials import derived, estrin, polynomial
+from .._jax.registration import serializable
 from .radial import Kernel
 
 
@@ -73,7 +73,7 @@ class ShortRange:
         if ends:
             smooth = self.smooth(squares)
             values, slopes = values - smooth.values, slopes - smooth.slopes
-        return Radial(settled(values, keep), settled(slopes * pull, keep))
+        return Radial(computed_once(values, keep), computed_once(slopes * pull, keep))
 
     def long_range(self, squares: jax.Array) -> Radial:
         """Return the kernel minus the short range, at any distance."""

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, matmul, to_device
+from .._base.coordinates import Coordinates, as_coordinates
 from .._base.limits import check_memory
-from .._base.loops import map_blocks
-from .._base.parts import Parts, in_parts
-from .._base.pytrees import serializable
 from .._base.tuning import Tuning
+from .._jax.loops import map_blocks
+from .._jax.registration import serializable
 from ..kernels.short_range import ShortRange
 from .sites import Sites
 
@@ -30,7 +30,7 @@ class Stencil:
     places: Array
     charges: Array
     #: Per axis, the corner of each cell.
-    corners: tuple[Parts, ...]
+    corners: tuple[Coordinates, ...]
     #: Per axis, a number for each plane that has a vacancy, else 0; and flags by those numbers.
     planes: tuple[Array, ...]
     vacant: Array
@@ -38,7 +38,7 @@ class Stencil:
     def sums(
         self,
         short: ShortRange,
-        points: Parts,
+        points: Coordinates,
         unit: jax.Array,
         edges: jax.Array,
         slack: jax.Array,
@@ -49,7 +49,9 @@ class Stencil:
         size = tuning.rows(len(self.charges), max(8, 2**17 // len(self.charges)))
         return map_blocks(lambda rows: self._block(short, jet, *rows), (points, slack), size)
 
-    def _block(self, short: ShortRange, jet: bool, points: Parts, slack: jax.Array) -> jax.Array:
+    def _block(
+        self, short: ShortRange, jet: bool, points: Coordinates, slack: jax.Array
+    ) -> jax.Array:
         sites, dtype = self.sites, slack.dtype
         last = np.array([sites.shape], dtype) - 1
         cell = jnp.nan_to_num(points.rounded / sites.spacing[None].astype(dtype))
@@ -100,7 +102,7 @@ def make_stencil(sites: Sites, cutoff: float, dtype: np.dtype) -> Stencil:
     steps, places = steps[gaps <= radius], places[gaps <= radius]
     corners, planes, numbers = [], [], []
     for count, spacing, column in zip(sites.shape, sites.spacing, sites.vacancies.T, strict=False):
-        corners.append(in_parts(np.arange(count) * spacing, dtype))
+        corners.append(as_coordinates(np.arange(count) * spacing, dtype))
         distinct, back = np.unique_inverse(column)
         planes.append(np.zeros(count, np.int32))
         planes[-1][distinct] = 1 + np.arange(len(distinct))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array, namespace
-from .._base.vectors import Flags, dot, length
+from ..space.vectors import Flags, dot, length
 
 
 class Metric(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, matmul
-from .._base.lanes import settled
-from .._base.loops import map_blocks
+from .._jax.fusion import computed_once
+from .._jax.loops import map_blocks
 from ..kernels.radial import Kernel
 from ..kernels.short_range import kernel_terms
 
@@ -19,7 +19,7 @@ from ..kernels.short_range import kernel_terms
 def _jets(kernel: Kernel, positions: jax.Array, charges: jax.Array, points: jax.Array) -> jax.Array:
     def block(points: jax.Array) -> jax.Array:
         x, y, z = (points[:, axis, None] - positions[None, :, axis] for axis in range(3))
-        values, slopes = map(settled, kernel_terms(kernel, x * x + y * y + z * z))
+        values, slopes = map(computed_once, kernel_terms(kernel, x * x + y * y + z * z))
         terms = (values, slopes * x, slopes * y, slopes * z)
         return jnp.stack([matmul(term, charges) for term in terms], 1)
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.access import take
 from .._base.tuning import Tuning
+from .._jax.access import take
 from .columns import Columns
 from .runs import Listing
 from .sorting import BEYOND, find, kept, picked, stride_for

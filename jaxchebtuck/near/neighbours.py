@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.access import Rows, Whole
 from .._base.arrays import einsum, round_up
-from .._base.lanes import threaded, weighted_gaps
+from .._base.coordinates import Coordinates
 from .._base.limits import check_memory
-from .._base.parts import Parts
-from .._base.pytrees import serializable
-from .._base.sweep import Read, Write, sweep
 from .._base.tuning import Tuning
-from .._base.vectors import Flags
+from .._jax.access import Rows, Whole
+from .._jax.fusion import force_threads, weighted_gaps
+from .._jax.registration import serializable
+from .._jax.sweep import Read, Write, sweep
 from ..kernels.short_range import ShortRange
+from ..space.vectors import Flags
 from . import runs
 from .columns import Columns, make_columns
 from .pair_sums import image_slack, shifted
@@ -36,7 +36,7 @@ def _total(terms: list[jax.Array]) -> jax.Array:
 class Neighbours:
     """Wrapped charges, and their tiles. With no charges there are none."""
 
-    positions: Parts
+    positions: Coordinates
     charges: jax.Array
     tiles: Tiles | None
     places: Places | None
@@ -45,7 +45,7 @@ class Neighbours:
     def sums(
         self,
         short: ShortRange,
-        points: Parts,
+        points: Coordinates,
         unit: jax.Array,
         edges: jax.Array,
         slack: jax.Array,
@@ -65,18 +65,18 @@ class Neighbours:
         most = round_up(2 * meeting.lengths.size, 8)
         batch = min(tuning.cached_rows(pairs, dtype), most)
         listed = runs.listing(meeting, batch, tuning)
-        in_parts = points.rest is not None or self.positions.rest is not None
+        has_rest = points.rest is not None or self.positions.rest is not None
 
-        def packed(tiles: Tiles, parts: Parts, fourth: jax.Array) -> list[jax.Array]:
+        def packed(tiles: Tiles, parts: Coordinates, fourth: jax.Array) -> list[jax.Array]:
             rest = jnp.zeros_like(parts.rounded) if parts.rest is None else parts.rest
-            return [tiles.packed(each, fourth) for each in (parts.rounded, rest)[: 1 + in_parts]]
+            return [tiles.packed(each, fourth) for each in (parts.rounded, rest)[: 1 + has_rest]]
 
         def locate(listed: runs.Listing, step: jax.Array) -> runs.Entries:
-            return runs.entries(listed, batch, threaded(step, dtype, tuning), periodic, tuning)
+            return runs.entries(listed, batch, force_threads(step, dtype, tuning), periodic, tuning)
 
         def compute(place: runs.Entries, *pieces: jax.Array) -> list[jax.Array]:
             polynomial, edges, charges, *sides = pieces
-            ours, theirs = sides[: 1 + in_parts], sides[1 + in_parts :]
+            ours, theirs = sides[: 1 + has_rest], sides[1 + has_rest :]
             slack, charges = ours[0][:, 3, None, :], charges[:, :, None]
             if periodic:
                 theirs[0] = shifted(theirs[0], place.images, edges)
@@ -127,7 +127,7 @@ def columns_for(edges: np.ndarray, periodic: Flags, cutoff: float, count: int) -
 def neighbours(
     columns: Columns,
     tuning: Tuning,
-    positions: Parts,
+    positions: Coordinates,
     charges: jax.Array,
     unit: jax.Array,
     edges: jax.Array,

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.access import Rows, Whole
 from .._base.arrays import einsum, round_up
-from .._base.devices import Devices
-from .._base.lanes import lane_dot, settled, threaded, weighted_gaps
-from .._base.sweep import Read, Write, sweep
 from .._base.tuning import Tuning
-from .._base.vectors import length, times
+from .._jax.access import Rows, Whole
+from .._jax.devices import Devices
+from .._jax.fusion import computed_once, force_threads, lane_dot, weighted_gaps
+from .._jax.sweep import Read, Write, sweep
 from ..kernels.short_range import ShortRange
+from ..space.vectors import length, times
 from . import marks, runs
 from .columns import Columns
 from .marks import Omitted
@@ -105,7 +105,7 @@ class Tiling:
         pairs, dtype = 0 if omitted is None else len(omitted.first), charges.dtype
 
         def locate(lists: tuple[runs.Listing, marks.Marks | None], step: jax.Array) -> _Place:
-            step = threaded(step, dtype, tuning)
+            step = force_threads(step, dtype, tuning)
             first, second, images, live = runs.entries(lists[0], batch, step, periodic, tuning)
             # In a tile that meets itself, each lane takes only the later ones.
             earlier = (2 ** np.arange(1, self.size + 1, dtype=np.uint64) - 1).astype(np.uint32)
@@ -149,7 +149,7 @@ def image_slack(edges: jax.Array) -> jax.Array:
 def shifted(packed: jax.Array, images: jax.Array, edges: jax.Array) -> jax.Array:
     """Return packed tiles, each moved by its ``(3,)`` periods."""
     shifts = jnp.pad(times(images.astype(edges.dtype), edges), ((0, 0), (0, 1)))
-    return settled(packed + shifts[:, :, None])
+    return computed_once(packed + shifts[:, :, None])
 
 
 def _of_entries(

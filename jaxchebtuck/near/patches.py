@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.access import Block, Whole, Windows
 from .._base.arrays import Array, pad_rows
-from .._base.lanes import settled
-from .._base.parts import Parts, in_parts
-from .._base.sweep import Read, Write, sweep
+from .._base.coordinates import Coordinates, as_coordinates
 from .._base.tuning import Tuning
-from .._base.vectors import dot
+from .._jax.access import Block, Whole, Windows
+from .._jax.fusion import computed_once
+from .._jax.sweep import Read, Write, sweep
 from ..kernels.short_range import ShortRange
+from ..space.vectors import dot
 from .neighbours import Neighbours
 
 
@@ -36,7 +36,7 @@ def patch_sums(
         int((np.searchsorted(axis, axis + 2 * short.cutoff, "right") - np.arange(len(axis))).max())
         for axis in axes
     )
-    parts = [in_parts(axis, rounding.dtype) for axis in axes]
+    parts = [as_coordinates(axis, rounding.dtype) for axis in axes]
     return _patch_sums(widths, tuning, near, short, parts, rounding)
 
 
@@ -46,7 +46,7 @@ def _patch_sums(
     tuning: Tuning,
     near: Neighbours,
     short: ShortRange,
-    axes: Sequence[Parts],
+    axes: Sequence[Coordinates],
     rounding: jax.Array,
 ) -> jax.Array:
     shape, dtype = tuple(len(axis.rounded) for axis in axes), rounding.dtype
@@ -80,7 +80,7 @@ def _patch_sums(
     def compute(_: _Place, *pieces: jax.Array) -> tuple[jax.Array]:
         polynomial, x, y, z, slack, charges = pieces
         # The kernel gets one long inner loop, apart from the strided addition.
-        plane = settled((y[:, :, None] + z[:, None]).reshape(size, 1, -1))
+        plane = computed_once((y[:, :, None] + z[:, None]).reshape(size, 1, -1))
         own = dataclasses.replace(short, polynomial=polynomial)
         values = own(x[:, :, None] + plane, slack[:, None, None]).values
         return ((values * charges[:, None, None]).reshape(size, *widths),)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.access import take
 from .._base.tuning import Tuning
+from .._jax.access import take
 from .columns import Columns, metric
 from .sorting import BEYOND, count_up_to, find, kept, picked, running, stride_for
 from .tiles import Places

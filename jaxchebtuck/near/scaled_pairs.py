@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.access import take
 from .._base.arrays import Array, ArrayLike, einsum, is_traced
-from .._base.vectors import Flags, dot, inverse, times
+from .._jax.access import take
 from ..kernels.short_range import ShortRange, kernel_terms
+from ..space.vectors import Flags, dot, inverse, times
 from .marks import Omitted
 from .pair_sums import Sums, image_slack
 

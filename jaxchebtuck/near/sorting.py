@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.sharding import vary_like
 from .._base.tuning import Tuning
+from .._jax.sharding import vary_like
 
 #: Larger than any number that is sorted or searched here.
 BEYOND = np.int32(2**31 - 1)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.access import take
 from .._base.arrays import Array
-from .._base.pytrees import serializable
 from .._base.tuning import Tuning
+from .._jax.access import take
+from .._jax.registration import serializable
 from .columns import Columns, metric
 from .sorting import count_up_to, running, sort_keys
 

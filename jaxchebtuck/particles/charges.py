@@ -8,8 +8,8 @@ import scipy.linalg
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, is_traced
 from .._base.checks import Domain
-from .._base.parts import is_single
-from .._base.points import is_outside, walls
+from .._base.coordinates import is_float32
+from ..function.points import is_outside, walls
 
 
 def as_positions(positions: ArrayLike, stack: bool = False) -> Array:
@@ -62,7 +62,7 @@ def particle_tol(tol: float, dtype: np.dtype) -> float:
 
 def outside(positions: Array, domain: Domain, mask: Array | None = None) -> np.ndarray:
     """Return the indices of the concrete positions that are present, and outside the box."""
-    limits = walls(domain, np.dtype(np.float64), is_single(positions))
+    limits = walls(domain, np.dtype(np.float64), is_float32(positions))
     flags = is_outside(np.asarray(positions), limits)
     return np.flatnonzero(flags if mask is None else flags & np.asarray(mask))
 
@@ -99,7 +99,7 @@ def warn_coincident(
     rows = np.asarray(positions, np.float64)
     with np.errstate(invalid="ignore", over="ignore"):
         if cell is not None:
-            rows = _up_to_images(rows, cell[cell.any(1)], is_single(positions))
+            rows = _up_to_images(rows, cell[cell.any(1)], is_float32(positions))
         projections = rows[:, 0] + math.pi * rows[:, 1] + math.e * rows[:, 2]
     # Equal rows have equal projections, and those are quick to sort.
     if np.diff(np.sort(projections[index])).all():

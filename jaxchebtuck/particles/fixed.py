@@ -8,15 +8,15 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import ArrayLike, magnitude, norm, to_device, to_host
 from .._base.checks import Domain
+from .._base.coordinates import Coordinates, as_coordinates, is_float32
 from .._base.limits import check_memory
-from .._base.parts import Parts, in_parts, is_single
 from .._base.tuning import tuning
-from .._base.vectors import Flags
 from ..function.chebtuck import ChebTuck, assemble
 from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..kernels.short_range import ShortRange
 from ..near.direct import reference
 from ..near.neighbours import columns_for, neighbours
+from ..space.vectors import Flags
 from . import charges as inputs
 from .geometry import cell as cells
 from .geometry.region import Region, check_covers, free_region, periodic_region, spans_with_margin
@@ -40,7 +40,7 @@ def with_charges(
     series: ChebTuck,
     table: np.ndarray,
     short: ShortRange,
-    points: Parts,
+    points: Coordinates,
     charges: np.ndarray,
 ) -> Potential:
     """Return the potential of a long range and of wrapped charges on the host."""
@@ -87,7 +87,7 @@ class _Job(NamedTuple):
     def build(self, design: Design, share: float) -> Potential:
         """Return the potential, its long range truncated by this share."""
         region, dtype, positions = self.region, self.dtype, self.sample.positions
-        arrays, unit = setup.__wrapped__(design, region), region.multiples(Parts(positions))
+        arrays, unit = setup.__wrapped__(design, region), region.multiples(Coordinates(positions))
         unit = unit - np.round(unit) * region.periodic
         table = table_of(*to_device((arrays, unit, self.charges), dtype), tuning(), None)
         form = Form(region, arrays.long.splines, self.single)
@@ -95,7 +95,9 @@ class _Job(NamedTuple):
         series = assemble(form.series_domain, to_device(tucker, dtype))
         given = positions.astype(np.float32) if self.single and region.cell is None else positions
         table = table_from(arrays.long.splines, series)
-        return with_charges(form, series, table, arrays.short, in_parts(given, dtype), self.charges)
+        return with_charges(
+            form, series, table, arrays.short, as_coordinates(given, dtype), self.charges
+        )
 
 
 def _in_free_space(job: _Job, tol: float) -> Potential:
@@ -193,7 +195,7 @@ def potential(
     checks.require_eager("potential", remedy, given, strengths, cell)
     kernel, tol = as_kernel(kernel), inputs.particle_tol(tol, dtype)
     cutoff = None if cutoff is None else checks.positive(cutoff, "cutoff")
-    flags, single = cells.as_pbc(pbc, cell is not None), is_single(given)
+    flags, single = cells.as_pbc(pbc, cell is not None), is_float32(given)
     rows = (
         cells.checked(cells.as_rows(cell, flags), flags)
         if cell is not None and any(flags)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, to_device
-from .._base.devices import Devices
-from .._base.points import is_outside, walls
-from .._base.sharding import automatic, vary_like
 from .._base.tuning import Tuning
+from .._jax.devices import Devices
+from .._jax.sharding import vary_like, with_auto_sharding
 from ..far.long_range import LongRange, Response
 from ..far.series import to_series
 from ..far.transfer import moments
 from ..function.chebtuck import assemble
+from ..function.points import is_outside, walls
 from ..kernels.short_range import ShortRange
 from ..near.neighbours import columns_for, neighbours
 from .geometry.placing import Cells
@@ -94,4 +94,4 @@ def _potential(form: Form, tuning: Tuning, arrays: Setup, system: System) -> Pot
         series = assemble(form.series_domain, (table, arrays.factors))
         return Potential(series, arrays.short, near, table, form)
 
-    return automatic(build, *vary_like(to_device((arrays, system), dtype)))
+    return with_auto_sharding(build, *vary_like(to_device((arrays, system), dtype)))

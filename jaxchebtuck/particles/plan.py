@@ -12,13 +12,13 @@ from jax.sharding import Mesh
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, is_traced
 from .._base.checks import Domain
-from .._base.devices import as_devices
+from .._base.coordinates import as_coordinates, is_float32
 from .._base.limits import check_memory
-from .._base.parts import in_parts, is_single
-from .._base.pytrees import serializable
-from .._base.vectors import Flags
+from .._jax.devices import as_devices
+from .._jax.registration import serializable
 from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..near.scaled_pairs import as_scaled_pairs
+from ..space.vectors import Flags
 from . import charges as inputs
 from . import sums
 from .geometry import cell as cells
@@ -162,7 +162,7 @@ class Plan:
         pairs = as_scaled_pairs(call.pairs, call.scales, size, bool(look))
         with np.errstate(over="ignore"):
             strengths = strengths if strengths.dtype == dtype else strengths.astype(dtype)
-        return sums.System(in_parts(given, dtype), strengths, pairs, basis, mask)
+        return sums.System(as_coordinates(given, dtype), strengths, pairs, basis, mask)
 
     def _check_positions(
         self, positions: Array, charges: Array | None, mask: Array | None, cell: np.ndarray | None
@@ -277,7 +277,7 @@ class Plan:
 
         Its box is static, so here ``cell`` cannot be traced.
         """
-        single, rows = is_single(inputs.as_positions(positions)), self._rows(cell)
+        single, rows = is_float32(inputs.as_positions(positions)), self._rows(cell)
         known = None if rows is None else cells.checked(rows, self.pbc)
 
         def build(plan: Plan, system: sums.System) -> Potential:
@@ -311,11 +311,11 @@ class Plan:
         box = settings.domain if domain is None else checks.as_domain(domain, 3)
         if domain is None and box is not None:
             try:
-                _check_domain(structures, box, self.pbc, is_single(given))
+                _check_domain(structures, box, self.pbc, is_float32(given))
             except ValueError:
                 box = None
         settings = settings._replace(size=given.shape[-2], domain=box)
-        return _plan(structures, settings, checks.float_dtype(positions), is_single(given))
+        return _plan(structures, settings, checks.float_dtype(positions), is_float32(given))
 
 
 def _has_nan(array: Array, on_host: bool) -> bool:
@@ -408,4 +408,4 @@ def plan(
     if given.ndim == 2:
         present = inputs.as_mask(mask, given.shape[:1])
         inputs.warn_coincident(given, present, kernel.singular, structures[0].cell)
-    return _plan(structures, settings, dtype, is_single(given))
+    return _plan(structures, settings, dtype, is_float32(given))

@@ -9,14 +9,14 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import to_device
 from .._base.checks import Domain
-from .._base.devices import Devices
 from .._base.limits import check_memory
 from .._base.tuning import Tuning, tuning
-from .._base.vectors import Flags, length
+from .._jax.devices import Devices
 from ..kernels.radial import Kernel
 from ..kernels.short_range import ShortRange
 from ..near.columns import make_columns
 from ..near.pair_sums import Tiling
+from ..space.vectors import Flags, length
 from .charges import box_around
 from .geometry.cell import frozen, own_axes, reduced, reduction
 from .geometry.placing import SQUEEZE, STRETCH, Cells, FreeBox, Member

@@ -13,10 +13,17 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, is_traced, mode_products, namespace, to_device
 from .._base.checks import Domain
-from .._base.devices import Devices
-from .._base.loops import Pointwise, map_blocks
-from .._base.parts import Parts, in_parts, is_single
-from .._base.points import (
+from .._base.coordinates import Coordinates, as_coordinates, is_float32
+from .._base.tuning import Tuning, tuning
+from .._jax.devices import Devices
+from .._jax.loops import Pointwise, map_blocks
+from .._jax.registration import serializable
+from .._jax.sharding import with_auto_sharding
+from ..far.transfer import look_up
+from ..far.window import Splines
+from ..function import evaluation
+from ..function.chebtuck import ChebTuck
+from ..function.points import (
     as_axes,
     as_points,
     check_grid_memory,
@@ -26,19 +33,12 @@ from .._base.points import (
     to_unit,
     walls,
 )
-from .._base.pytrees import serializable
-from .._base.sharding import automatic
-from .._base.tuning import Tuning, tuning
-from .._base.vectors import Flags, dot, inverse, times
-from ..far.transfer import look_up
-from ..far.window import Splines
-from ..function import evaluation
-from ..function.chebtuck import ChebTuck
 from ..kernels.radial import Kernel
 from ..kernels.short_range import ShortRange
 from ..near.neighbours import Neighbours
 from ..near.patches import patch_sums
 from ..near.tiles import tile_order
+from ..space.vectors import Flags, dot, inverse, times
 from .geometry.cell import wrapped_on_host
 from .geometry.region import Region
 from .smooth import on_domain
@@ -56,7 +56,7 @@ class Sources(Protocol):
     def sums(
         self,
         short: ShortRange,
-        points: Parts,
+        points: Coordinates,
         unit: jax.Array,
         edges: jax.Array,
         slack: jax.Array,
@@ -163,7 +163,7 @@ class Potential:
     def _evaluate(self, points: ArrayLike, fill: ArrayLike, gradient: bool) -> jax.Array:
         array, region = as_points(points, 3), self._form.region
         dtype = checks.float_dtype(self._series.core, points)
-        query, total = self._query(dtype, is_single(array)), _pointwise(tuning())
+        query, total = self._query(dtype, is_float32(array)), _pointwise(tuning())
         run = partial(
             evaluate, total, query, dtype=dtype, gradient=gradient, mesh=self._form.devices
         )
@@ -178,7 +178,7 @@ class Potential:
             return run(array, _EVERYWHERE, fill=fill)
         rows = array.reshape(-1, 3) if array.dtype.kind == "f" else array.reshape(-1, 3) * 1.0
         beyond = region.is_beyond(
-            region.multiples(Parts(rows)), dtype == np.float32 or is_single(rows)
+            region.multiples(Coordinates(rows)), dtype == np.float32 or is_float32(rows)
         )
         rows = namespace(rows).where(beyond[:, None], centre[None].astype(rows.dtype), rows)
         values = run(rows, _EVERYWHERE, fill=fill)
@@ -201,12 +201,12 @@ class Potential:
         shape = tuple(len(vector) for vector in vectors)
         if 0 in shape:
             return jnp.zeros(shape, dtype)
-        query = self._query(dtype, any(map(is_single, vectors)))
-        parts = [in_parts(vector, dtype) for vector in vectors]
+        query = self._query(dtype, any(map(is_float32, vectors)))
+        parts = [as_coordinates(vector, dtype) for vector in vectors]
         if any(self.pbc):
             return _point_by_point(partial_sum=False, tune=tune, query=query, axes=parts)
         pairs = zip(self.domain, vectors, strict=True)
-        limits = [walls((span,), dtype, is_single(vector)) for span, vector in pairs]
+        limits = [walls((span,), dtype, is_float32(vector)) for span, vector in pairs]
         values = _long_on_grid(self, parts, limits)
         if is_traced(vectors) or not isinstance(self._sources, Neighbours) or not tune.windows:
             return values + _point_by_point(partial_sum=True, tune=tune, query=query, axes=parts)
@@ -226,7 +226,7 @@ class _Query(NamedTuple):
     rounding: Array
 
 
-def _short_range(jet: bool, tune: Tuning, query: _Query, points: Parts) -> jax.Array:
+def _short_range(jet: bool, tune: Tuning, query: _Query, points: Coordinates) -> jax.Array:
     phi, region = query.phi, query.phi._form.region
     fixed, located = jax.lax.stop_gradient(points.rounded), region.locate(points)
     slack, edges = query.rounding**2 * dot(fixed, fixed), jnp.asarray(region.matrix, fixed.dtype)
@@ -234,7 +234,7 @@ def _short_range(jet: bool, tune: Tuning, query: _Query, points: Parts) -> jax.A
     return phi._sources.sums(phi._short, located.points, unit, edges, slack, jet, tune)
 
 
-def _long_range(jet: bool, tune: Tuning, phi: Potential, points: Parts) -> jax.Array:
+def _long_range(jet: bool, tune: Tuning, phi: Potential, points: Coordinates) -> jax.Array:
     (region, splines, *_), dtype = phi._form, points.rounded.dtype
     if splines is None:
         smooth = phi._series
@@ -257,7 +257,7 @@ def _long_range(jet: bool, tune: Tuning, phi: Potential, points: Parts) -> jax.A
     return jnp.hstack([found[:, :1], times(found[:, 1:], inverse(region.matrix).T.astype(dtype))])
 
 
-def _total(jet: bool, tune: Tuning, query: _Query, points: Parts) -> jax.Array:
+def _total(jet: bool, tune: Tuning, query: _Query, points: Coordinates) -> jax.Array:
     both = _long_range(jet, tune, query.phi, points) + _short_range(jet, tune, query, points)
     return both if jet else both[:, 0]
 
@@ -270,10 +270,12 @@ def _pointwise(tune: Tuning) -> Pointwise[_Query]:
 
 
 @jax.jit
-def _long_on_grid(phi: Potential, axes: Sequence[Parts], limits: Sequence[jax.Array]) -> jax.Array:
+def _long_on_grid(
+    phi: Potential, axes: Sequence[Coordinates], limits: Sequence[jax.Array]
+) -> jax.Array:
     dtype = limits[0].dtype
 
-    def run(phi: Potential, axes: Sequence[Parts]) -> jax.Array:
+    def run(phi: Potential, axes: Sequence[Coordinates]) -> jax.Array:
         splines = phi._form.splines
         matrices: list[Array] = []
         for index, (axis, limit) in enumerate(zip(axes, limits, strict=True)):
@@ -288,17 +290,17 @@ def _long_on_grid(phi: Potential, axes: Sequence[Parts], limits: Sequence[jax.Ar
             mode_products(phi._series.core if phi._table is None else phi._table, matrices)
         )
 
-    return automatic(run, to_device(phi, dtype), axes)
+    return with_auto_sharding(run, to_device(phi, dtype), axes)
 
 
 @partial(jax.jit, static_argnames=("partial_sum", "tune"))
 def _point_by_point(
-    partial_sum: bool, tune: Tuning, query: _Query, axes: Sequence[Parts]
+    partial_sum: bool, tune: Tuning, query: _Query, axes: Sequence[Coordinates]
 ) -> jax.Array:
     """Return the potential on a grid, or as a ``partial_sum`` its short range alone."""
     shape, dtype = tuple(len(axis.rounded) for axis in axes), query.rounding.dtype
 
-    def run(query: _Query, axes: Sequence[Parts]) -> jax.Array:
+    def run(query: _Query, axes: Sequence[Coordinates]) -> jax.Array:
         def block(flat: jax.Array) -> jax.Array:
             index = jnp.unravel_index(flat, shape)
 
@@ -307,7 +309,7 @@ def _point_by_point(
 
             rests = [0 * axis.rounded if axis.rest is None else axis.rest for axis in axes]
             rest = column(rests) if any(axis.rest is not None for axis in axes) else None
-            points = Parts(column([axis.rounded for axis in axes]), rest)
+            points = Coordinates(column([axis.rounded for axis in axes]), rest)
             if partial_sum:
                 return _short_range(False, tune, query, points)[:, 0]
             return _total(False, tune, query, points)
@@ -315,7 +317,7 @@ def _point_by_point(
         flat = jnp.arange(math.prod(shape), dtype=np.int32)
         return map_blocks(block, flat, _pointwise(tune).size).reshape(shape)
 
-    return automatic(run, to_device(query, dtype), axes)
+    return with_auto_sharding(run, to_device(query, dtype), axes)
 
 
 _jets = jax.jit(lambda tune, query, points: _total(True, tune, query, points), static_argnums=0)
@@ -324,4 +326,4 @@ _jets = jax.jit(lambda tune, query, points: _total(True, tune, query, points), s
 def values_and_gradients(phi: Potential, points: np.ndarray) -> np.ndarray:
     """Return ``(P, 4)`` values and gradients at float64 host points in the box, in one pass."""
     dtype = phi._series.dtype
-    return np.asarray(_jets(tuning(), phi._query(dtype, False), in_parts(points, dtype)))
+    return np.asarray(_jets(tuning(), phi._query(dtype, False), as_coordinates(points, dtype)))

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, matmul, mode_products, norm, to_host
+from .._base.coordinates import Coordinates
 from .._base.limits import check_memory
-from .._base.loops import map_blocks
-from .._base.parts import Parts
 from .._base.tuning import Tuning, tuning
-from .._base.vectors import inverse
+from .._jax.loops import map_blocks
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 from ..far.series import nodes_for, to_series, to_splines
 from ..far.transfer import look_up
 from ..far.window import Splines
 from ..function.chebtuck import ChebTuck, assemble
+from ..space.vectors import inverse
 from ..tensor.fixed_rank import compose
 from ..tensor.formats import Tucker
 from ..tensor.to_tolerance import round_core
@@ -85,7 +85,9 @@ def _sampled(
     def block(flat: jax.Array) -> jax.Array:
         index = jnp.unravel_index(flat, shape)
         points = jnp.stack([axis[i] for axis, i in zip(offsets, index, strict=True)], 1)
-        return look_up(splines, table, jnp.asarray(centred.locate(Parts(points)).unit), False, tune)
+        return look_up(
+            splines, table, jnp.asarray(centred.locate(Coordinates(points)).unit), False, tune
+        )
 
     flat = jnp.arange(math.prod(shape), dtype=np.int32)
     return map_blocks(block, flat, tune.rows(32, 2**16)).reshape(shape)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from .._base.pytrees import serializable
+from .._jax.registration import serializable
 
 
 @serializable

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .._base.access import take
 from .._base.arrays import Array, matmul, to_device
-from .._base.devices import Devices
-from .._base.parts import Parts
-from .._base.pytrees import serializable
-from .._base.sharding import automatic, vary_like
+from .._base.coordinates import Coordinates
 from .._base.tuning import Tuning
-from .._base.vectors import inverse, times
+from .._jax.access import take
+from .._jax.devices import Devices
+from .._jax.registration import serializable
+from .._jax.sharding import vary_like, with_auto_sharding
 from ..far.long_range import LongRange
 from ..far.transfer import look_up, moments
 from ..kernels.short_range import ShortRange
 from ..near.marks import Omitted
 from ..near.pair_sums import Tiling, Wanted
 from ..near.scaled_pairs import ScaledPairs, correction, is_unsound, omit
+from ..space.vectors import inverse, times
 from .geometry.cell import Basis
 from .geometry.placing import Cells, FreeBox, Placed
 from .status import CellStatus, Status
@@ -49,7 +49,7 @@ class Layout:
 class System(NamedTuple):
     """The arguments of one call. In free space there is no ``basis``."""
 
-    points: Parts
+    points: Coordinates
     charges: Array
     pairs: ScaledPairs | None
     basis: Basis | None
@@ -182,7 +182,7 @@ def _compiled(fn: Callable[[Layout, System], Result]) -> Callable[[Layout, Syste
 
     def run(layout: Layout, system: System) -> Result:
         arguments = to_device((layout, system), system.charges.dtype)
-        return automatic(fn, *vary_like(arguments))
+        return with_auto_sharding(fn, *vary_like(arguments))
 
     run.__name__, run.__doc__ = fn.__name__, fn.__doc__
     return jax.jit(run)

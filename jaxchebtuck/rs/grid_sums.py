@@ -7,8 +7,8 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, namespace, to_device, to_host
+from .._base.coordinates import is_float32
 from .._base.limits import check_memory
-from .._base.parts import is_single
 from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..particles import charges as inputs
 from ..particles.fixed import choose_region
@@ -98,7 +98,7 @@ def shift_and_window(reference: _CPLike, vertices: ArrayLike, charges: ArrayLike
 def _cube(positions: Array, domain: ArrayLike | None) -> np.ndarray:
     structure = Structure(np.asarray(positions, np.float64), None)
     given = None if domain is None else checks.as_domain(domain, 3)
-    box = np.array(choose_region(structure, FREE, given, is_single(positions)).domain)
+    box = np.array(choose_region(structure, FREE, given, is_float32(positions)).domain)
     sides = box[:, 1] - box[:, 0]
     if domain is None:
         return box.mean(1)[:, None] + sides.max() * np.array([-0.5, 0.5])

@@ -13,7 +13,7 @@ from .._base import checks
 from .._base.arrays import Array, ArrayLike, add_at, einsum, is_traced, matmul
 from .._base.checks import Domain
 from .._base.limits import check_memory
-from .._base.loops import map_blocks
+from .._jax.loops import map_blocks
 from ..chebyshev.nodes import cell_centers
 from ..construct.grids.gridded import from_cp
 from ..construct.report import Report

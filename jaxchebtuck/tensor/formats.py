@@ -10,10 +10,10 @@ import numpy as np
 from .._base.arrays import Array, ArrayLike, einsum, matmul, mode_products, namespace, row_products
 from .._base.checks import check_finite, float_dtype, real_array
 from .._base.limits import check_memory
-from .._base.loops import add_blocks, map_blocks
-from .._base.pytrees import serializable
-from .._base.sharding import automatic
 from .._base.tuning import Tuning, tuning
+from .._jax.loops import add_blocks, map_blocks
+from .._jax.registration import serializable
+from .._jax.sharding import with_auto_sharding
 
 # So many products of factors stay in a CPU's cache.
 _IN_CACHE = 2**17
@@ -135,7 +135,7 @@ def sum_terms(weights: Array, factors: Sequence[Array], tune: Tuning | None = No
     if xp is not np and len(shape) > 2 and (tune or tuning()).on_host:
         slices = _IN_CACHE // max(len(weights) * math.prod(shape[1:-1]), 1)
         if 0 < slices < shape[0]:
-            return automatic(partial(_by_slices, slices=slices), weights, factors)
+            return with_auto_sharding(partial(_by_slices, slices=slices), weights, factors)
 
     def add(total: Array, terms: Sequence[Array]) -> Array:
         first, *others, scale = terms

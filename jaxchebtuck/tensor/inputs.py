@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import is_traced
-from .._base.sharding import automatic
+from .._jax.sharding import with_auto_sharding
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -38,4 +38,4 @@ def on_any_mesh(work: Callable[[Tree], Result], tree: Tree) -> Result:
         joined = [moved.get(index, leaf) for index, leaf in enumerate(whole(leaves))]
         return work(jax.tree.unflatten(structure, joined))
 
-    return automatic(on_traced, traced)
+    return with_auto_sharding(on_traced, traced)

@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec as P
 from references import inside, largest, random_series, series_values
 
 import jaxchebtuck as ct
-from jaxchebtuck._base.loops import add_blocks, map_blocks
+from jaxchebtuck._jax.loops import add_blocks, map_blocks
 from jaxchebtuck.chebyshev.series import values_at
 
 KINDS = pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..._base.arrays import Array, to_device, under_trace
 from ..._base.checks import float_dtype
-from ..._base.sharding import vary_like
+from ..._jax.sharding import vary_like
 from ...function.chebtuck import ChebTuck
 from ...tensor.formats import Tucker
 from ..sampling.programs import Program

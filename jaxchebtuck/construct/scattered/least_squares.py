@@ -22,9 +22,9 @@ from ..._base.arrays import (
     row_products,
     unfold,
 )
-from ..._base.loops import add_blocks
-from ..._base.sharding import vary_like
 from ..._base.tuning import tuning
+from ..._jax.loops import add_blocks
+from ..._jax.sharding import vary_like
 from ...tensor.fixed_rank import clip_ranks
 from ...tensor.formats import Tucker
 from ...tensor.subspace import left_singular

@@ -9,9 +9,9 @@ import numpy as np
 from ..._base import checks
 from ..._base.arrays import Array, ArrayLike, is_traced, matmul, namespace, norm
 from ..._base.checks import Domain
-from ..._base.points import frame, is_outside, is_single, to_unit, walls
 from ...chebyshev.series import basis, derivative
 from ...function.calculus import half_lengths
+from ...function.points import frame, is_float32, is_outside, to_unit, walls
 from .least_squares import Samples
 
 
@@ -53,7 +53,7 @@ def checked(
     places = places.reshape(count, ndim)
     if not is_traced(places):
         host = np.asarray(places)
-        strays = np.flatnonzero(is_outside(host, walls(box, np.dtype(float), is_single(host))))
+        strays = np.flatnonzero(is_outside(host, walls(box, np.dtype(float), is_float32(host))))
         if len(strays):
             raise ValueError(
                 f"points[{strays[0]}] = {checks.format_point(host[strays[0]])} is outside the "

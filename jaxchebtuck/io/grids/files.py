@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.arrays import Array, ArrayLike
-from ..._base.points import is_single
+from ...function.points import is_float32
 from ..atomic import replacing
 from ..formats import GRID_FORMATS, grid_format
 from ..lengths import LENGTHS, as_length_unit
@@ -61,7 +61,7 @@ def _even_axis(axis: ArrayLike, count: int, name: str) -> np.ndarray:
             f"{name} has shape {points.shape}; values needs {count} coordinates there."
         )
     even, step = np.linspace(points[0], points[-1], count), np.ptp(points) / max(count - 1, 1)
-    rounding = 4e-7 * np.abs(points).max() if is_single(checks.real_array(axis, name)) else 0
+    rounding = 4e-7 * np.abs(points).max() if is_float32(checks.real_array(axis, name)) else 0
     if np.abs(points - even).max() > 1e-6 * step + rounding or (count > 1 and not step):
         raise ValueError(
             f"{name} is not evenly spaced, which the format needs; resample with "

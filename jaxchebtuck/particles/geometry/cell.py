@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.arrays import Array, ArrayLike, SameArray, namespace
-from ..._base.parts import is_single
-from ..._base.vectors import Flags, dot, inverse, length, volume
+from ..._base.coordinates import is_float32
 from ...near.columns import metric
+from ...space.vectors import Flags, dot, inverse, length, volume
 
 #: A matrix that can be static under ``jit``.
 Matrix: TypeAlias = tuple[tuple[float, ...], ...]
@@ -66,7 +66,7 @@ def as_rows(cell: ArrayLike, pbc: Flags, stack: tuple[int, ...] = ()) -> Array:
 def checked(cell: Array, pbc: Flags) -> np.ndarray:
     """Return one concrete cell from ``as_rows`` in float64, if it spans a volume."""
     rows = checks.host_array(cell, "cell")
-    least = (3e-7 if is_single(cell) else 1e-12) * length(rows)[list(pbc)].prod()
+    least = (3e-7 if is_float32(cell) else 1e-12) * length(rows)[list(pbc)].prod()
     if not volume(rows, pbc) > least:
         measure = ("length", "area", "volume")[sum(pbc) - 1]
         raise ValueError(

@@ -11,10 +11,10 @@ from jax.lax import stop_gradient
 
 from ..._base.arrays import Array, matmul, namespace
 from ..._base.checks import Domain
-from ..._base.parts import Parts
-from ..._base.points import is_outside, walls
-from ..._base.vectors import Flags, inverse, length, times, volume
+from ..._base.coordinates import Coordinates
 from ...far.window import Splines
+from ...function.points import is_outside, walls
+from ...space.vectors import Flags, inverse, length, times, volume
 from .cell import FREE, Basis, Matrix, images, own_axes
 from .region import Region, periodic_region
 
@@ -44,7 +44,7 @@ class Placed(NamedTuple):
     strained: jax.Array
 
 
-def _count_strays(outside: Array, points: Parts, mask: jax.Array | None) -> jax.Array:
+def _count_strays(outside: Array, points: Coordinates, mask: jax.Array | None) -> jax.Array:
     strays = outside | ~jnp.isfinite(points.rounded).all(1)
     return jnp.sum(strays if mask is None else strays & mask, dtype=np.int32)
 
@@ -71,12 +71,16 @@ class FreeBox:
         return jnp.asarray(self.region.matrix, dtype)
 
     def place(
-        self, points: Parts, basis: Basis | None, mask: jax.Array | None, splines: Splines | None
+        self,
+        points: Coordinates,
+        basis: Basis | None,
+        mask: jax.Array | None,
+        splines: Splines | None,
     ) -> Placed:
         """Place charges, of which the absent ones lie on top of another."""
         dtype, unit = points.rounded.dtype, jnp.asarray(self.region.multiples(points))
         # Differences of coordinates in one part are best taken as they are.
-        origin = Parts(np.array([self.region.centre], dtype))
+        origin = Coordinates(np.array([self.region.centre], dtype))
         positions = jnp.asarray(points.rounded if points.rest is None else points.minus(origin))
         outside = is_outside(points, walls(self.domain, dtype, dtype == np.float32))
         strays = _count_strays(outside, points, mask)
@@ -150,7 +154,11 @@ class Cells:
         return jnp.asarray(basis.edges(self.periodic, self.lengths), dtype)
 
     def place(
-        self, points: Parts, basis: Basis | None, mask: jax.Array | None, splines: Splines | None
+        self,
+        points: Coordinates,
+        basis: Basis | None,
+        mask: jax.Array | None,
+        splines: Splines | None,
     ) -> Placed:
         """Place charges, of which the absent ones lie on top of another."""
         assert splines is not None
@@ -158,7 +166,7 @@ class Cells:
         edges, cells = self.edges(basis, dtype), np.array([splines.cells], dtype)
         # Wrapped around one of its own atoms, a molecule in a large cell keeps its digits.
         anchor = stop_gradient(jnp.sum(points.rounded[:1], 0, keepdims=True))
-        offsets, across = jnp.asarray(points.minus(Parts(anchor))), inverse(edges)
+        offsets, across = jnp.asarray(points.minus(Coordinates(anchor))), inverse(edges)
         multiples = times(offsets, across)
         periods = images(*stop_gradient((multiples, edges)), self.periodic)
 

@@ -12,8 +12,8 @@ import numpy as np
 from ..._base import checks
 from ..._base.arrays import Array, namespace
 from ..._base.checks import Domain
-from ..._base.parts import Parts
-from ..._base.vectors import Flags, inverse, length, times
+from ..._base.coordinates import Coordinates
+from ...space.vectors import Flags, inverse, length, times
 from .cell import FREE, Basis, Matrix, frozen, images, own_axes, reduced
 
 _CORNERS = np.array([*itertools.product((-0.5, 0.5), repeat=3)])
@@ -22,7 +22,7 @@ _CORNERS = np.array([*itertools.product((-0.5, 0.5), repeat=3)])
 class Located(NamedTuple):
     """Wrapped points, and their multiples of the edges: for the columns, and in the box."""
 
-    points: Parts
+    points: Coordinates
     in_columns: Array
     unit: Array
 
@@ -55,14 +55,14 @@ class Region:
         """The lengths of the edges."""
         return tuple(length(self.matrix).tolist())
 
-    def multiples(self, points: Parts) -> Array:
+    def multiples(self, points: Coordinates) -> Array:
         """Return ``(P, 3)`` points as multiples of the edges, from the centre."""
         dtype, across = points.rounded.dtype, inverse(self.matrix)
         origin = np.array([self.centre], dtype)
         shift = ((origin - np.array([self.centre])) @ across).astype(dtype)
-        return times(points.minus(Parts(origin)), across.astype(dtype)) + shift
+        return times(points.minus(Coordinates(origin)), across.astype(dtype)) + shift
 
-    def locate(self, points: Parts) -> Located:
+    def locate(self, points: Coordinates) -> Located:
         """Wrap ``(P, 3)`` points, and find their places in the box."""
         unit = self.multiples(points)
         if self.cell is None:
@@ -126,7 +126,7 @@ def spans_with_margin(
 
 def check_covers(region: Region, positions: np.ndarray, single: bool) -> None:
     """Refuse a domain that does not hold the charges along the open directions of a cell."""
-    strays = np.flatnonzero(region.is_beyond(region.multiples(Parts(positions)), single))
+    strays = np.flatnonzero(region.is_beyond(region.multiples(Coordinates(positions)), single))
     if len(strays):
         raise ValueError(
             f"The charge at {checks.format_point(positions[strays[0]])} is outside the domain "

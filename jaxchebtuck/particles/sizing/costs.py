@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.tuning import Tuning
-from ..._base.vectors import Flags
+from ...space.vectors import Flags
 
 
 class Costs(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 import scipy.fft
 
 from ..._base.limits import check_memory, memory_limit
-from ..._base.vectors import Flags
 from ...far.long_range import LongRange, long_range, wave_counts
 from ...far.window import Splines, misfit
 from ...kernels import mixture
 from ...kernels.radial import Kernel
 from ...kernels.sharp import Fitter, SharpSplit, outside, sharp_split
 from ...kernels.zero_mode import check_convergence
+from ...space.vectors import Flags
 from .costs import grid_bytes
 from .survey import Survey
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..._base.vectors import Flags, inverse, length
 from ...kernels import mixture
 from ...kernels.radial import Kernel
 from ...kernels.sharp import Errors
+from ...space.vectors import Flags, inverse, length
 from ..geometry.cell import FREE
 
 _BINS, _PER_E_FOLD = 512, 32

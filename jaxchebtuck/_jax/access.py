@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import jax
 from jax import lax
 
-from .arrays import add_at
+from .._base.arrays import add_at
 
 
 class Access(Protocol):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .tuning import Tuning
+from .._base.tuning import Tuning
 
 
-def settled(values: jax.Array, keep: jax.Array | None = None) -> jax.Array:
+def computed_once(values: jax.Array, keep: jax.Array | None = None) -> jax.Array:
     """Return finite ``values`` where ``keep`` is set, and zero elsewhere, computed once.
 
     XLA repeats a chain of cheap operations in each of its consumers, and drops barriers before it
@@ -77,7 +77,7 @@ def _weighted_gaps_jvp(
     return weighted_gaps(*primals, axis, tuning), change
 
 
-def threaded(step: jax.Array, dtype: np.dtype, tuning: Tuning) -> jax.Array:
+def force_threads(step: jax.Array, dtype: np.dtype, tuning: Tuning) -> jax.Array:
     """Return the number of a step, so that the loop's work in float64 is shared among threads.
 
     JAX 0.12 compiles a loop with no sort in it to one kernel for one thread. Only float32 gains.

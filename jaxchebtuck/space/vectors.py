@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from .arrays import Array, SameArray, namespace
+from .._base.arrays import Array, SameArray, namespace
 
 #: Whether each of the three axes is periodic.
 Flags: TypeAlias = tuple[bool, ...]

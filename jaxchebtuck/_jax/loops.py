@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .arrays import Array, pad_rows, round_up
-from .parts import Parts
-from .sharding import automatic, automatic_shares, in_shard_map, vary_like
+from .._base.arrays import Array, pad_rows, round_up
+from .._base.coordinates import Coordinates
+from .sharding import auto_shard_count, in_shard_map, vary_like, with_auto_sharding
 
 Data = TypeVar("Data")
 
@@ -44,7 +44,7 @@ def _join(leaf: jax.Array, shares: int, count: int) -> jax.Array:
 
 def map_blocks(fn: Callable[[Any], Any], rows: Any, size: int) -> Any:
     """Apply ``fn`` to at most ``size`` rows a device at a time, and join the results."""
-    return automatic(partial(_map_blocks, fn, size), rows)
+    return with_auto_sharding(partial(_map_blocks, fn, size), rows)
 
 
 def _map_blocks(fn: Callable[[Any], Any], size: int, rows: Any) -> Any:
@@ -54,7 +54,7 @@ def _map_blocks(fn: Callable[[Any], Any], size: int, rows: Any) -> Any:
         return jax.tree.map(lambda out: jnp.zeros((0, *out.shape[1:]), out.dtype), shapes)
     if count <= size:
         return fn(rows)
-    shares = math.gcd(count, automatic_shares(rows))
+    shares = math.gcd(count, auto_shard_count(rows))
     shape = _block_shape(count // shares, size)
     # Copies of a real row are valid input for any fn; zeros might not be.
     blocks = jax.tree.map(lambda leaf: _cut(leaf, shares, *shape, repeat_last=True), rows)
@@ -64,14 +64,14 @@ def _map_blocks(fn: Callable[[Any], Any], size: int, rows: Any) -> Any:
 
 def add_blocks(add: Callable[[Any, Any], Any], total: Any, rows: Any, size: int) -> Any:
     """Run ``total = add(total, block)`` over blocks of rows. Rows of zeros must add nothing."""
-    return automatic(partial(_add_blocks, add, size), total, rows)
+    return with_auto_sharding(partial(_add_blocks, add, size), total, rows)
 
 
 def _add_blocks(add: Callable[[Any, Any], Any], size: int, total: Any, rows: Any) -> Any:
     count, total = len(jax.tree.leaves(rows)[0]), vary_like(total, rows)
     if count <= size:
         return add(total, rows) if count else total
-    shares = math.gcd(count, automatic_shares(rows))
+    shares = math.gcd(count, auto_shard_count(rows))
     shape = _block_shape(count // shares, size)
     blocks = jax.tree.map(lambda leaf: _cut(leaf, shares, *shape, repeat_last=False), rows)
     step = jax.checkpoint(add, prevent_cse=False)
@@ -105,9 +105,9 @@ class Pointwise(Generic[Data]):
     ``vmap`` supplies the points.
     """
 
-    value: Callable[[Data, Parts], Array]
+    value: Callable[[Data, Coordinates], Array]
     size: int
-    jet: Callable[[Data, Parts], Array] | None = None
+    jet: Callable[[Data, Coordinates], Array] | None = None
     jet_size: int | None = None
     fixed_points: bool = False
 
@@ -119,7 +119,7 @@ class Pointwise(Generic[Data]):
             jet, size = self._forward_jet, min(self.size, max(self.size // 4, _SMALL_BLOCK))
         return Pointwise(jet, size, fixed_points=self.fixed_points)
 
-    def _forward_jet(self, data: Data, points: Parts) -> jax.Array:
+    def _forward_jet(self, data: Data, points: Coordinates) -> jax.Array:
         def moved(rounded: Array) -> Array:
             return self.value(data, points._replace(rounded=rounded))
 
@@ -131,13 +131,13 @@ class Pointwise(Generic[Data]):
         value, slopes = jax.vmap(along, out_axes=(None, -1))(directions)
         return jnp.concatenate([value[..., None], slopes], -1)
 
-    def blocked(self, data: Data, points: Parts) -> jax.Array:
+    def blocked(self, data: Data, points: Coordinates) -> jax.Array:
         """Evaluate block by block, with no custom rule."""
         return map_blocks(partial(self.value, data), points, self.size)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def pointwise(fn: Pointwise[Any], data: Any, points: Parts) -> jax.Array:
+def pointwise(fn: Pointwise[Any], data: Any, points: Coordinates) -> jax.Array:
     """Evaluate ``fn`` at ``(P, d)`` points, still in blocks when ``vmap`` supplies the points."""
     # Linear solvers transpose, and JAX cannot through a custom batching rule: omit an idle one.
     if fn.fixed_points and min(fn.size, len(points.rounded)) <= _SMALL_BLOCK:
@@ -145,7 +145,7 @@ def pointwise(fn: Pointwise[Any], data: Any, points: Parts) -> jax.Array:
     merged = jax.custom_batching.custom_vmap(fn.blocked)
 
     @merged.def_vmap
-    def _(size: int, batched: Any, data: Any, points: Parts) -> tuple[jax.Array, bool]:
+    def _(size: int, batched: Any, data: Any, points: Coordinates) -> tuple[jax.Array, bool]:
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
             fewer = min(fn.size, max(fn.size // max(size, 1), _SMALL_BLOCK))

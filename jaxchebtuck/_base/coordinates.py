@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, is_traced
-from .pytrees import serializable
 
 
-@serializable
-class Parts(NamedTuple):
+class Coordinates(NamedTuple):
     """Coordinates ``(..., d)`` as a rounded value, and what rounding dropped, if anything.
 
     Differences of nearby points then stay accurate, however far off the origin is. Derivatives
@@ -20,7 +18,7 @@ class Parts(NamedTuple):
     rounded: Array
     rest: Array | None = None
 
-    def minus(self, other: "Parts") -> Array:
+    def minus(self, other: "Coordinates") -> Array:
         """Return the difference, taking the large parts first. Shapes broadcast."""
         gap = self.rounded - other.rounded
         gap = gap if self.rest is None else gap + self.rest
@@ -32,16 +30,18 @@ class Parts(NamedTuple):
         return whole if self.rest is None else whole + np.asarray(self.rest)
 
 
-def is_single(array: Array) -> bool:
+def is_float32(array: Array) -> bool:
     """Tell whether coordinates were rounded to float32 or less before they got here."""
     return jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
 
 
-def in_parts(points: Array, dtype: np.dtype) -> Parts:
+def as_coordinates(points: Array, dtype: np.dtype) -> Coordinates:
     """Cast points to ``dtype``, keeping any digits that this drops from concrete ones."""
-    if dtype == np.float32 and not is_single(points) and not is_traced(points):
+    if dtype == np.float32 and not is_float32(points) and not is_traced(points):
         exact = np.asarray(points, np.float64)
         with np.errstate(over="ignore", invalid="ignore"):
             rounded = exact.astype(dtype)
-            return Parts(rounded, np.nan_to_num(exact - rounded, posinf=0, neginf=0).astype(dtype))
-    return Parts(points.astype(dtype) if points.dtype != dtype else points)
+            return Coordinates(
+                rounded, np.nan_to_num(exact - rounded, posinf=0, neginf=0).astype(dtype)
+            )
+    return Coordinates(points.astype(dtype) if points.dtype != dtype else points)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .arrays import Array
+from .._base.arrays import Array
 
 Scheme = Callable[[Array, Array], Array]
 

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, ArrayLike, is_traced, namespace, round_up, to_device, under_trace
-from .checks import Domain, real_array
-from .devices import Devices, map_shards
-from .limits import check_memory
-from .loops import Data, Pointwise, pointwise
-from .parts import Parts, in_parts, is_single
-from .sharding import automatic, vary_like
-from .tuning import tuning
+from .._base.arrays import Array, ArrayLike, is_traced, namespace, round_up, to_device, under_trace
+from .._base.checks import Domain, real_array
+from .._base.coordinates import Coordinates, as_coordinates, is_float32
+from .._base.limits import check_memory
+from .._base.tuning import tuning
+from .._jax.devices import Devices, map_shards
+from .._jax.loops import Data, Pointwise, pointwise
+from .._jax.sharding import vary_like, with_auto_sharding
 
 # Beyond this many points, padding would cost a repeated call more than it could save.
 _MOST_PADDED = 2**15
@@ -31,10 +31,10 @@ def frame(domain: Domain, dtype: np.dtype) -> np.ndarray:
     return np.array([origin, scale, (centre - origin) * scale], dtype)
 
 
-def to_unit(points: Parts | Array, box: Array) -> Array:
+def to_unit(points: Coordinates | Array, box: Array) -> Array:
     """Map ``(P, d)`` points onto [-1, 1] per axis, given the ``frame`` of their box."""
-    parts = points if isinstance(points, Parts) else Parts(points)
-    return parts.minus(Parts(box[:1])) * box[1:2] - box[2:3]
+    parts = points if isinstance(points, Coordinates) else Coordinates(points)
+    return parts.minus(Coordinates(box[:1])) * box[1:2] - box[2:3]
 
 
 @lru_cache(maxsize=256)
@@ -48,16 +48,16 @@ def walls(domain: Domain, dtype: np.dtype, single: bool) -> np.ndarray:
     return np.array([low - slack, high + slack], dtype)
 
 
-def is_outside(points: Parts | Array, limits: Array) -> Array:
+def is_outside(points: Coordinates | Array, limits: Array) -> Array:
     """Flag the ``(P, d)`` points beyond ``walls``. NaN is not flagged: it spreads by itself."""
-    points = points.rounded if isinstance(points, Parts) else points
+    points = points.rounded if isinstance(points, Coordinates) else points
     return namespace(points, limits).any((points < limits[:1]) | (points > limits[1:]), 1)
 
 
 def is_inside(point: Array, domain: Domain) -> bool:
     """Tell whether one concrete point is finite and in the box."""
     host = np.asarray(point)[None]
-    limits = walls(domain, np.dtype(np.float64), is_single(host))
+    limits = walls(domain, np.dtype(np.float64), is_float32(host))
     return bool(np.isfinite(host).all() and not is_outside(host, limits)[0])
 
 
@@ -119,15 +119,15 @@ def evaluate(
         raise ValueError(f"fill must be one number, but has shape {fill.shape}.")
     if is_traced(data) and not is_traced(points, fill):
         fn = dataclasses.replace(fn, fixed_points=True)
-    limits = walls(domain, dtype, is_single(points))
+    limits = walls(domain, dtype, is_float32(points))
     run = partial(_evaluate, fn, gradient, mesh, data, limits, fill.astype(dtype))
     shape = points.shape[:-1]
     count = math.prod(shape)
     if not 1 < count <= _MOST_PADDED or under_trace(points, data) or _is_spread(points, data, mesh):
-        return run(in_parts(points, dtype))
+        return run(as_coordinates(points, dtype))
     # An eager call would compile for each new count of points, so it takes one of a few.
     on_host = tuning().on_host
-    values = run(in_parts(_padded(points, _padded_count(count), on_host), dtype))
+    values = run(as_coordinates(_padded(points, _padded_count(count), on_host), dtype))
     if not on_host or is_traced(values):
         return values[:count].reshape(shape + values.shape[1:])
     kept = np.asarray(values)[:count].reshape(shape + values.shape[1:])
@@ -170,10 +170,10 @@ def _evaluate(
     data: Data,
     limits: jax.Array,
     fill: jax.Array,
-    points: Parts,
+    points: Coordinates,
 ) -> jax.Array:
     run = partial(_filled, fn, gradient, mesh)
-    return automatic(run, data, limits, fill, points, rows_like=points.rounded)
+    return with_auto_sharding(run, data, limits, fill, points, rows_like=points.rounded)
 
 
 def _filled(
@@ -183,7 +183,7 @@ def _filled(
     data: Data,
     limits: jax.Array,
     fill: jax.Array,
-    points: Parts,
+    points: Coordinates,
 ) -> jax.Array:
     shape, ndim, dtype = points.rounded.shape[:-1], limits.shape[1], points.rounded.dtype
     rounded, rest = jax.tree.map(lambda part: part.reshape(math.prod(shape), ndim), points)
@@ -193,7 +193,7 @@ def _filled(
     filled = outside & ~jnp.isnan(fill)
     somewhere_inside = jnp.nan_to_num(limits[:1]) / 2 + jnp.nan_to_num(limits[1:]) / 2
     rounded = jnp.where(filled, somewhere_inside, rounded * poison)
-    points = Parts(rounded, None if rest is None else jnp.where(filled, 0, rest))
+    points = Coordinates(rounded, None if rest is None else jnp.where(filled, 0, rest))
     # With all inputs varying alike, no rule of differentiation below has to sum over devices.
     data, points = vary_like((to_device(data, dtype), points))
     run = partial(pointwise, fn.derivative() if gradient else fn)

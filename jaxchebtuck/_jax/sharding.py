@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from .arrays import Array
+from .._base.arrays import Array
 
 Tree = TypeVar("Tree")
 
@@ -60,13 +60,15 @@ def in_shard_map() -> bool:
     return bool(_axes_of_type(jax.sharding.get_abstract_mesh(), AxisType.Manual))
 
 
-def automatic_shares(*trees: Any) -> int:
+def auto_shard_count(*trees: Any) -> int:
     """Return over how many devices the compiler may have spread these arrays."""
     mesh = _mesh_of(trees)
     return math.prod(mesh.shape[name] for name in _axes_of_type(mesh, AxisType.Auto))
 
 
-def automatic(fn: Callable[..., Tree], *arguments: Any, rows_like: Array | None = None) -> Tree:
+def with_auto_sharding(
+    fn: Callable[..., Tree], *arguments: Any, rows_like: Array | None = None
+) -> Tree:
     """Return ``fn(*arguments)``, with any explicit mesh axes left to the compiler. For use in jit.
 
     On explicit axes, a gather, a sort or a reshape must say how its result is sharded. Results

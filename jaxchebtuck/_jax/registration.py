@@ -13,6 +13,8 @@ import jax
 import jax.export
 import numpy as np
 
+from .._base.coordinates import Coordinates
+
 Class = TypeVar("Class", bound=type)
 
 _FLAX = "flax.serialization"
@@ -126,3 +128,6 @@ class _FlaxLoader(importlib.machinery.SourceFileLoader):
         super().exec_module(module)
         for cls in _classes:
             _tell_flax(module, cls)
+
+
+serializable(Coordinates)  # its own layer lies above this one

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from .._base.tuning import Tuning
 from .access import Access
 from .devices import Devices, sum_over_devices
 from .sharding import vary_like
-from .tuning import Tuning
 
 Arrays = Sequence[jax.Array]
 

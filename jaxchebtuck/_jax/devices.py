@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
-from .arrays import round_up
+from .._base.arrays import round_up
 from .sharding import in_shard_map
 
 

@@ -1,0 +1,1 @@
+"""Vectors, cells and their bases, which the short and the long range both use."""
