@@ -1,15 +1,14 @@
-"""Powers and quotients. Most are no polynomials, so they are sampled and approximated anew.
-
-That is a constructor's work, and constructors lie in a later layer, which hands one in.
-"""
+"""Powers and quotients. Most are no polynomials, so ``compose`` samples and approximates them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from .._base import checks
 from .._base.arrays import ArrayLike, is_traced, under_trace
+from ..tensor.formats import Tucker
+from .algebra import common_shape
 
 if TYPE_CHECKING:
     from .chebtuck import ChebTuck, Operand
@@ -17,19 +16,57 @@ if TYPE_CHECKING:
 # Whole powers up to this are products. Beyond it, sampling is cheaper.
 _LARGEST_PRODUCT = 4
 
-Constructor: TypeAlias = Callable[[np.ufunc, "Operand", "Operand"], "ChebTuck"]
-_constructors: list[Constructor] = []
+Function = TypeVar("Function")
 
 
-def register(constructor: Constructor) -> Constructor:
-    """Name the constructor that ``approximate`` calls. Importing the package does this."""
-    _constructors.append(constructor)
-    return constructor
+def register(function: Function) -> Function:
+    """Return the function unchanged."""
+    return function
+
+
+def broadcasting(ufunc: np.ufunc) -> Callable[..., np.ndarray]:
+    """Apply a ufunc to rows of values, whose shapes broadcast as they would at one point."""
+
+    def on_rows(*rows: np.ndarray) -> np.ndarray:
+        ndim = 1 + len(common_shape(*(own.shape[1:] for own in rows)))
+        return ufunc(*(np.expand_dims(own, tuple(range(1, 1 + ndim - own.ndim))) for own in rows))
+
+    return on_rows
 
 
 def approximate(ufunc: np.ufunc, left: "Operand", right: "Operand") -> "ChebTuck":
-    """Approximate a NumPy ufunc of two functions, or of a function and a constant."""
-    return _constructors[-1](ufunc, left, right)
+    """Approximate a NumPy ufunc of two functions, or of a function and a constant. Eager.
+
+    The ufunc runs in NumPy, so nothing is compiled.
+    """
+    # This is the package's one import from a later layer: the operators belong to the class, and
+    # this one needs a constructor. Both modules import this one, so it waits until the call.
+    from ..construct.compose import compose
+    from .chebtuck import ChebTuck, assemble
+
+    checks.require_eager(
+        "A quotient of functions, or a power that is not a whole number from 0,",
+        "call compose(lambda a, b: a / b, f, g, nodes=, rank=), or the like",
+        left,
+        right,
+    )
+    sides = [
+        side if isinstance(side, ChebTuck) else checks.host_array(side, "The operand")
+        for side in (left, right)
+    ]
+    functions = [side for side in sides if isinstance(side, ChebTuck)]
+    shape = common_shape(*(side.shape for side in sides))
+
+    def on_rows(*values: np.ndarray) -> np.ndarray:
+        sampled = iter(values)
+        rows = [next(sampled) if isinstance(side, ChebTuck) else side[None] for side in sides]
+        return broadcasting(ufunc)(*rows)
+
+    result = compose(on_rows, *functions, batched=True)
+    if result.shape == shape:
+        return result
+    # One column was taken for a scalar.
+    return assemble(result.domain, Tucker(result.core.reshape(*result.ranks, 1), result.factors))
 
 
 def _by_squaring(base: "ChebTuck", exponent: int) -> "ChebTuck":
