@@ -152,6 +152,15 @@ def norm(array: SameArray, axis: int | None = None) -> SameArray:
     return xp.where(square == 0, 0, scale * xp.sqrt(xp.where(square == 0, 1, square)))
 
 
+def nan_unless(ok: Array | bool, dtype: jax.typing.DTypeLike) -> jax.Array:
+    """Return 1 where ``ok`` is set and NaN elsewhere: a factor by which to report a failure.
+
+    Multiply it in. A product carries NaN into the derivatives of every order, where
+    ``jnp.where(ok, value, nan)`` would leave them at a plausible zero.
+    """
+    return jnp.where(ok, jnp.ones((), dtype), jnp.full((), jnp.nan, dtype))
+
+
 def add_at(array: jax.Array, block: jax.Array, corner: Sequence[Array]) -> jax.Array:
     """Add a block to a JAX array, at a corner from which it fits."""
     old = jax.lax.dynamic_slice(array, corner, block.shape, allow_negative_indices=False)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, einsum, matmul, namespace, row_products
+from .._base.arrays import Array, einsum, matmul, namespace, nan_unless, row_products
 from .._base.checks import Domain
 from .._base.coordinates import Coordinates, as_coordinates, is_float32
 from .._base.tuning import Tuning, tuning
@@ -168,7 +168,7 @@ def _factor_values(
     factor: Array, points: Coordinates, box: Array, limits: Array, tune: Tuning
 ) -> jax.Array:
     def run(factor: Array, points: Coordinates) -> jax.Array:
-        poison = jnp.where(is_outside(points, limits), jnp.nan, 1.0).astype(box.dtype)
+        poison = nan_unless(~is_outside(points, limits), box.dtype)
         return values_at(factor.astype(box.dtype), to_unit(points, box)[:, 0] * poison, tune)
 
     return with_auto_sharding(run, factor, points)

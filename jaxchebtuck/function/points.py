@@ -9,7 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, ArrayLike, is_traced, namespace, round_up, to_device, under_trace
+from .._base.arrays import (
+    Array,
+    ArrayLike,
+    is_traced,
+    namespace,
+    nan_unless,
+    round_up,
+    to_device,
+    under_trace,
+)
 from .._base.checks import Domain, real_array
 from .._base.coordinates import Coordinates, as_coordinates, is_float32
 from .._base.limits import check_memory
@@ -188,8 +197,7 @@ def _filled(
     shape, ndim, dtype = points.rounded.shape[:-1], limits.shape[1], points.rounded.dtype
     rounded, rest = jax.tree.map(lambda part: part.reshape(math.prod(shape), ndim), points)
     outside = is_outside(rounded, limits)[:, None]
-    # A product carries NaN into derivatives of every order, where a selection would give zeros.
-    poison = jnp.where(outside & jnp.isnan(fill), jnp.nan, 1.0).astype(dtype)
+    poison = nan_unless(~(outside & jnp.isnan(fill)), dtype)
     filled = outside & ~jnp.isnan(fill)
     somewhere_inside = jnp.nan_to_num(limits[:1]) / 2 + jnp.nan_to_num(limits[1:]) / 2
     rounded = jnp.where(filled, somewhere_inside, rounded * poison)
