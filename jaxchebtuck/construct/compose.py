@@ -16,7 +16,7 @@ from ..tensor import truncation
 from ..tensor.formats import Tucker
 from .adaptive.target import Options
 from .function import Keywords, approximate, checked_options
-from .report import Report, finish
+from .report import Outcome, Report, finish
 from .sampling.between_nodes import misfit
 from .sampling.composition import Composition
 
@@ -140,7 +140,7 @@ def compose(
     eager_on_nodes = nodes is not None and not sampler.traced
     if eager_on_nodes and not _holds_between_nodes(sampler, function, options):
         report = report and dataclasses.replace(report, converged=False)
-    return finish(function, report)
+    return finish(Outcome(function, report))
 
 
 @quotients.register

@@ -14,7 +14,7 @@ from ..function.chebtuck import ChebTuck
 from ..tensor import components, truncation
 from .adaptive.build import build
 from .adaptive.target import MOST_NODES, Options
-from .report import Report, finish
+from .report import Outcome, Report, finish
 from .sampling.between_nodes import misfit
 from .sampling.noise import without_noise
 from .sampling.samplers import BlackBox, Formula, Sampler
@@ -208,4 +208,4 @@ def from_function(
         seed=seed,
     )
     with contextlib.closing((BlackBox if batched else Formula)(fn, box, progress)) as sampler:
-        return finish(*approximate(sampler, options, full_output))
+        return finish(Outcome(*approximate(sampler, options, full_output)))

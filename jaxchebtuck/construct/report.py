@@ -1,11 +1,12 @@
-"""What a constructor says about its result."""
+"""What a constructor says about its result: the report, and any warning."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from .._base import checks
 from .._base.arrays import Array, is_traced
 from .._jax.registration import serializable
 from ..function.chebtuck import ChebTuck
@@ -42,12 +43,45 @@ class Report:
         return f"Report({', '.join(f'{name}={show(getattr(self, name))}' for name in names)})"
 
 
-def finish(function: ChebTuck, report: Report | None) -> ChebTuck | tuple[ChebTuck, Report]:
-    """Return what a constructor returns, with plain Python numbers in an eager report."""
+#: What a constructor returns, without ``full_output`` or with it.
+Constructed: TypeAlias = ChebTuck | tuple[ChebTuck, Report]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """A constructor's work, before the caller has been told of it. A pytree.
+
+    Attributes:
+        function: The result.
+        report: None unless the caller asked for ``full_output``.
+        faults: For each way in which the result misses its goal, whole sentences that give the
+            finding and the remedy. A traced build cannot read its errors, and has none.
+        remarks: The same, for what the caller should know though the goal was met.
+    """
+
+    function: ChebTuck
+    report: Report | None = None
+    faults: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    remarks: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+
+def finish(outcome: Outcome) -> Constructed:
+    """End a constructor: give at most one warning, and make ``converged`` agree with it."""
+    if outcome.faults or outcome.remarks:
+        category = checks.ConvergenceWarning if outcome.faults else UserWarning
+        checks.warn(" ".join(outcome.faults + outcome.remarks), category)
+    report = outcome.report
     if report is None:
-        return function
+        return outcome.function
+    if outcome.faults:
+        report = dataclasses.replace(report, converged=False)
     if not is_traced(report):
-        report = jax.tree.map(
-            lambda leaf: np.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf).item(), report
-        )
-    return function, report
+        report = jax.tree.map(_plain, report)
+    return outcome.function, report
+
+
+def _plain(leaf: Array | float) -> np.ndarray | float:
+    """Return a Python number, or for a figure per component a NumPy array."""
+    array = np.asarray(leaf)
+    return array if array.ndim else array.item()

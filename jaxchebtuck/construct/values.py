@@ -18,7 +18,7 @@ from ..tensor.formats import Tucker
 from ..tensor.inputs import on_any_mesh
 from ..tensor.truncation import Request, request, truncate
 from .narrowing import narrow_first
-from .report import Report, finish
+from .report import Outcome, Report, finish
 
 _coefficients = jax.jit(coefficient_tensor, static_argnums=1)
 
@@ -136,4 +136,4 @@ def from_values(
     array = as_dense(values, "values", lambda index: node_at(box, shape, index), len(box))
     wanted = request(tol, rank, sweeps, len(box), array.dtype)
     work = partial(interpolate, domain=box, wanted=wanted, full_output=full_output)
-    return finish(*on_any_mesh(work, array))
+    return finish(Outcome(*on_any_mesh(work, array)))

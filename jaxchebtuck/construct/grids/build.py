@@ -16,7 +16,7 @@ from ...tensor import truncation as rules
 from ...tensor.fibres import probe_indices
 from ...tensor.formats import CP, Tensor, Tucker
 from ...tensor.inputs import on_any_mesh
-from ..report import Report, finish
+from ..report import Outcome, Report, finish
 from . import bounds, errors
 from .job import Job
 from .survey import Survey
@@ -176,7 +176,7 @@ def build(
     source: Tensor, grid: list[GridAxis], options: Options
 ) -> ChebTuck | tuple[ChebTuck, Report]:
     """Do the work of ``from_grid``, ``from_cp`` and ``from_tucker``."""
-    return finish(*on_any_mesh(lambda source: _build(source, grid, options), source))
+    return finish(Outcome(*on_any_mesh(lambda source: _build(source, grid, options), source)))
 
 
 def _build(

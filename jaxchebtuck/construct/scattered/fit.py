@@ -16,7 +16,7 @@ from ...tensor.fixed_rank import clip_ranks
 from ...tensor.formats import Tucker
 from ...tensor.inputs import on_any_mesh, whole
 from ...tensor.truncation import PASS_SIZES, default_tol
-from ..report import Report, finish
+from ..report import Outcome, Report, finish
 from . import layout, least_squares, samples, verdict
 from .descent import Optimizer, descend, flat_series
 from .least_squares import Samples
@@ -283,5 +283,5 @@ def fit(
     components.check_range(data.values, 1, dtype, "values")
     options = _Options(optimizer, steps, holdout, checks.integer(seed, "seed", 0), full_output)
     return finish(
-        *on_any_mesh(lambda data: _fitted(data, shape, box, limits, options), whole(data))
+        Outcome(*on_any_mesh(lambda data: _fitted(data, shape, box, limits, options), whole(data)))
     )
