@@ -4,6 +4,7 @@ import argparse
 import itertools
 import re
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,9 +17,28 @@ from ..io.text import TextFile
 from ..lattice.lattice import Lattice
 from ..units import _factor
 
-_KEYWORD = re.compile(r"""(?<![\w/'"])(model|dataset|format|columns|charge_column|unit)=("?)""")
-_CELL = "three lengths or three vectors in Å, with zeros for a direction that is not periodic"
-_FREE = (False, False, False)
+#: The flags that only a file of charges takes.
+CHARGE_FLAGS = ("--columns", "--charge-column", "--periodic", "--cell")
+
+_READER_KEYWORDS = ("model", "format", "columns", "charge_column", "unit")
+_KEYWORD_IN_MESSAGE = re.compile(
+    r"""(?<![\w/'"])(?P<name>model|dataset|format|columns|charge_column|unit)=(?P<quote>"?)"""
+)
+_CELL_FORMS = "three lengths or three vectors in Å, with zeros for a direction that is not periodic"
+_NOT_PERIODIC = (False, False, False)
+
+# The slab that stands in for a file: 20 x 20 x 6 ions of NaCl, less three pairs.
+_SALT_SPACING = 5.64
+_SLAB_SHAPE = (10, 10, 3)
+_SLAB_WIDTH = 56.4
+_SLAB_VACANCIES = [
+    (2, 3, 1, 0),
+    (7, 6, 1, 2),
+    (5, 8, 2, 1),
+    (6, 2, 1, 6),
+    (3, 7, 0, 4),
+    (8, 4, 2, 3),
+]
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -30,19 +50,21 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--charge-column", "--charge_column", metavar="NAME", help="the column of charges")
     add("--unit", help=f"the file's unit of length: {', '.join(LENGTHS)}")
     add("--periodic", action="store_true", default=None, help="sum over the file's periodic cell")
-    add("--cell", metavar="A,B,C", help=f"sum over this cell: {_CELL}")
+    add("--cell", metavar="A,B,C", help=f"sum over this cell: {_CELL_FORMS}")
 
 
 def with_flags(message: str) -> str:
     """Put the command's flags in place of the keywords that a reader's message names."""
 
-    def flag(found: re.Match[str]) -> str:
-        return f"--{found[1].replace('_', '-')}" + (' "' if found[2] else "")
+    def as_flag(keyword: re.Match[str]) -> str:
+        flag = "--" + keyword["name"].replace("_", "-")
+        return f'{flag} "' if keyword["quote"] else flag
 
-    return _KEYWORD.sub(flag, message).replace("use read_structure", "pass --periodic")
+    message = _KEYWORD_IN_MESSAGE.sub(as_flag, message)
+    return message.replace("use read_structure", "pass --periodic")
 
 
-def sort_units(options: argparse.Namespace) -> None:
+def resolve_unit_flag(options: argparse.Namespace) -> None:
     """Tell a length from a potential after ``--unit``, which is also short for ``--units``."""
     if options.unit is None:
         return
@@ -54,13 +76,15 @@ def sort_units(options: argparse.Namespace) -> None:
         _factor(options.unit)
     except ValueError:
         raise ValueError(f"--unit is {options.unit!r}; use one of {', '.join(LENGTHS)}.") from None
-    options.unit, options.units = None, options.unit
+    options.units = options.unit
+    options.unit = None
 
 
-def _refuse(options: argparse.Namespace, names: tuple[str, ...], reason: str) -> None:
-    for name in names:
-        if getattr(options, name) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} {reason}.")
+def refuse(options: argparse.Namespace, flags: Iterable[str], reason: str) -> None:
+    """Raise an error, of the flag and then the reason, if one of these flags was given."""
+    for flag in flags:
+        if getattr(options, flag.removeprefix("--").replace("-", "_")) is not None:
+            raise ValueError(f"{flag} {reason}.")
 
 
 def is_grid(options: argparse.Namespace) -> bool:
@@ -73,19 +97,16 @@ def is_grid(options: argparse.Namespace) -> bool:
 
 def grid(options: argparse.Namespace) -> Grid:
     """Return the values and the axes."""
-    for_charges = ("kernel", "units", "columns", "charge_column", "periodic", "cell")
-    _refuse(options, for_charges, "is for charges; a grid keeps its own values")
     return read_grid(options.file, dataset=options.model, unit=options.unit, format=options.format)
 
 
 def _rock_salt_slab(periodic: bool) -> Structure:
-    """Return 20 x 20 x 6 ions of NaCl, less three pairs."""
     basis = np.array(list(itertools.product((0, 0.5), repeat=3)))
-    vacancies = [(2, 3, 1, 0), (7, 6, 1, 2), (5, 8, 2, 1), (6, 2, 1, 6), (3, 7, 0, 4), (8, 4, 2, 3)]
-    sites = Lattice((10, 10, 3), 5.64, basis, (-1) ** (2 * basis.sum(1)), vacancies).sites()
+    signs = (-1) ** (2 * basis.sum(1))
+    sites = Lattice(_SLAB_SHAPE, _SALT_SPACING, basis, signs, _SLAB_VACANCIES).sites()
     if periodic:
-        return Structure(*sites, np.diag([56.4, 56.4, 0]), (True, True, False))
-    return Structure(*sites, None, _FREE)
+        return Structure(*sites, np.diag([_SLAB_WIDTH, _SLAB_WIDTH, 0]), (True, True, False))
+    return Structure(*sites, None, _NOT_PERIODIC)
 
 
 def _cell(text: str) -> np.ndarray:
@@ -95,29 +116,29 @@ def _cell(text: str) -> np.ndarray:
     except ValueError:
         numbers = np.zeros(0)
     if len(numbers) not in (3, 9) or not numbers.any() or not np.isfinite(numbers).all():
-        raise ValueError(f"--cell is {text!r}; pass {_CELL}, such as 20,20,0 for a slab.")
+        raise ValueError(f"--cell is {text!r}; pass {_CELL_FORMS}, such as 20,20,0 for a slab.")
     return np.diag(numbers) if len(numbers) == 3 else numbers.reshape(3, 3)
 
 
 def _read(options: argparse.Namespace) -> Structure:
     """Return the charges, with the file's own cell only if that is the one to sum over."""
     if options.file is None:
-        _refuse(options, ("format", "columns", "charge_column", "unit"), "needs a file; name one")
+        for_files = ("--format", "--columns", "--charge-column", "--unit")
+        refuse(options, for_files, "needs a file; name one")
         return _rock_salt_slab(bool(options.periodic))
-    names = ("model", "format", "columns", "charge_column", "unit")
-    keywords = {name: getattr(options, name) for name in names}
+    keywords = {name: getattr(options, name) for name in _READER_KEYWORDS}
     if options.cell is not None or not options.periodic:
         with warnings.catch_warnings():
             if options.cell is not None:
                 warnings.filterwarnings("ignore", ".*periodic cell was dropped")
-            return Structure(*read_charges(options.file, **keywords), None, _FREE)
-    system = read_structure(options.file, **keywords)
-    if not any(system.pbc):
+            return Structure(*read_charges(options.file, **keywords), None, _NOT_PERIODIC)
+    structure = read_structure(options.file, **keywords)
+    if not any(structure.pbc):
         raise ValueError(
             f"--periodic needs a periodic cell, and {options.file} has none; add a Lattice or a "
             "CRYST1 record, or pass --cell."
         )
-    return system
+    return structure
 
 
 def charges(options: argparse.Namespace) -> Structure:
@@ -125,5 +146,5 @@ def charges(options: argparse.Namespace) -> Structure:
     if options.cell is None:
         return _read(options)
     cell = _cell(options.cell)
-    first, second, third = (bool(row.any()) for row in cell)
+    first, second, third = (bool(vector.any()) for vector in cell)
     return _read(options)._replace(cell=cell, pbc=(first, second, third))
