@@ -2,6 +2,7 @@
 
 import re
 
+from .charges.comment import Comment
 from .charges.header import NUMBER, names_axes
 from .charges.pdbqt import is_pdbqt
 from .charges.records import has_columns
@@ -21,9 +22,6 @@ _SUFFIXES = {
 }
 _ATOM = re.compile(r"\s*(ATOM|HETATM)\s*\d")
 _DX = re.compile(r"\s*object\s.*\bgridpositions\b", re.IGNORECASE)
-_EXTENDED = re.compile(
-    r"""(properties|lattice)"?\s*=\s*["'\[{]*(\w+:|[-\d. ]{17})""", re.IGNORECASE
-)
 _WHOLE = re.compile(r"[-+]?\d+")
 
 
@@ -46,7 +44,7 @@ def _is_xyz(lines: list[str], named: bool) -> bool:
     if not count.strip().isdecimal():
         return False
     filled = [line for line in rest if line.strip()]
-    if _EXTENDED.search(comment or "".join(filled[:1])):
+    if Comment(comment or "".join(filled[:1])).is_extended:
         return True
     rows = [line.split() for line in filled]
     if all(len(row) == 4 and _numbers(row) for row in [comment.split(), *rows[:1]]):
@@ -63,7 +61,9 @@ def _is_xyz(lines: list[str], named: bool) -> bool:
         return True
     # Under another name, it is a table unless a frame ends where its count says.
     size = int(count.strip()[:18])
-    whole = len(rows) == size or (len(rows) > size and "".join(rows[size]).isdecimal())
+    after = "".join(rows[size]) if len(rows) > size else ""
+    whole = len(rows) == size or after.isdecimal() or after.startswith("VEC1")
+    whole = whole or (len(rows) > size and comment.startswith("gdb"))  # QM9 has further lines
     comments = any(
         line.lstrip().startswith(("#", "%", "!", "/")) or " #" in line for line in filled
     )

@@ -29,7 +29,10 @@ _ARCHIVES = {
     b"\xfd7zX": "xz",
     b"(\xb5/\xfd": "zstd",
 }
-_FULL_WIDTH = re.compile("[\uff01-\uff5e]+")  # as East Asian keyboards type digits and brackets
+# As East Asian keyboards type digits and brackets. The wide quote and backslash stay as they are,
+# or they would end a quoted text.
+_FULL_WIDTH = re.compile("[\uff01\uff03-\uff3b\uff3d-\uff5e]+")
+_FILLED_LINE = re.compile(r"\S.*")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -52,6 +55,16 @@ def as_path(path: FileName) -> Path:
 def suffix(path: Path) -> str:
     """Return the lower-case suffix that names the format, with no dot and past any ``.gz``."""
     return Path(path.name.lower().removesuffix(".gz")).suffix[1:]
+
+
+def parse_float(word: str) -> float:
+    """Return a word's number, or NaN. Fortran's 1D-6 and Mathematica's 1*^-6 are accepted."""
+    if "_" in word:  # Python would take it for a separator of digits
+        return math.nan
+    try:
+        return float(word.replace("D", "e").replace("d", "e").replace("*^", "e"))
+    except ValueError:
+        return math.nan
 
 
 def _encoding(start: bytes) -> str:
@@ -92,12 +105,9 @@ class TextFile:
         checks.warn(f"{self.path}: {message}")
 
     def number(self, word: str, meaning: str) -> float:
-        """Return a finite number. Fortran's D exponents are accepted."""
-        try:
-            value = float(word.replace("D", "e").replace("d", "e"))
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value) or "_" in word:
+        """Return a finite number."""
+        value = parse_float(word)
+        if not math.isfinite(value):
             self.fail(f"{meaning} is {word[:40]!r}, which is not a finite number; correct it.")
         return value
 
@@ -137,11 +147,27 @@ class TextFile:
         chunk = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), chunk)
         return chunk.replace("\u2212", "-").replace("\ufeff", "").replace("\u200b", "")
 
+    def _read_ahead(self) -> None:
+        if len(self._rest) - self._start < _CHUNK // 2 and (chunk := self._read()):
+            self._rest = self._rest[self._start :] + chunk
+            self._start = 0
+
     def upcoming(self, count: int) -> list[str]:
         """Return up to ``count`` of the next lines, and leave them to be read."""
-        if len(self._rest) - self._start < _CHUNK // 2:
-            self._rest, self._start = self._rest[self._start :] + self._read(), 0
-        return self._rest[self._start :].split("\n", count)[:count]
+        self._read_ahead()
+        end = self._start
+        for _ in range(count):
+            end = self._rest.find("\n", end) + 1
+            if not end:
+                end = len(self._rest)
+                break
+        return self._rest[self._start : end].split("\n")[:count]
+
+    def next_filled(self) -> str:
+        """Return the next line that is not blank, with no indent, and leave it to be read."""
+        self._read_ahead()
+        found = _FILLED_LINE.search(self._rest, self._start)
+        return found[0] if found else ""
 
     def check_expansion(self) -> None:
         """Refuse a gzip bomb now: unpacking it is a hundred times as quick as parsing it."""
@@ -170,6 +196,10 @@ class TextFile:
             line, self._start = self._rest[self._start : end], end + 1
             self.line, blanks = self.line + 1, 0 if line.strip() else blanks + 1
             yield line
+
+    def filled_lines(self) -> Iterator[str]:
+        """Yield the lines that are not blank."""
+        return filter(str.strip, self.lines())
 
     def _check_size(self, pending: int) -> None:
         if pending > _LONGEST_LINE:

@@ -73,7 +73,7 @@ def test_a_space_group_is_not_dropped_in_silence(write):
         ("a.pqr", f"CRYST1 9 9\n{PQR}", "three lengths"),
         ("a.pqr", f"CRYST1 9 9 9 10 10 170\n{PQR}", "no cell has"),
         ("a.xyz", '1\npbc="T T T"\nO 1 2 3 -0.5\n', "no Lattice"),
-        ("a.xyz", '1\nLattice="1 2 3"\nO 1 2 3 -0.5\n', "nine numbers"),
+        ("a.xyz", '1\nLattice="1 2 3 4"\nO 1 2 3 -0.5\n', "nine numbers"),
         ("a.xyz", '1\nLattice="1 0 0 0 1 0 0 0 0"\nO 1 2 3 -0.5\n', "no volume"),
     ],
 )

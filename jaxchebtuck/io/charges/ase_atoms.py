@@ -8,8 +8,7 @@ import numpy.typing as npt
 
 from ..._base import checks
 from .cell import Cell, from_vectors
-from .reading import Reading, Warrant
-from .xyz import CHARGE_NAMES
+from .reading import CHARGE_NAMES, Reading, Warrant, choose_charges
 
 
 @runtime_checkable
@@ -35,13 +34,16 @@ def read_atoms(atoms: AtomsLike, name: str | None) -> Reading:
     # ase.io.read keeps a file's column of charges among the results of a calculator.
     columns = {**getattr(atoms.calc, "results", {}), **atoms.arrays}
     positions = checks.host_array(atoms.arrays["positions"], "The positions of source")
-    names = [key for key in ([name] if name else CHARGE_NAMES[::-1]) if key in columns]
+    names = [key for key in ([name] if name else CHARGE_NAMES) if key in columns]
     if not names:
         raise ValueError(
             f"source has the arrays {', '.join(atoms.arrays)}, but no {name or 'charges'}; call "
             "its set_initial_charges, or name an array with charge_column=."
         )
-    key = next((key for key in names if np.any(columns[key])), names[0])
+    # Some calculators keep the total under the name "charge".
+    per_atom = [key for key in names if np.shape(columns[key]) == (len(positions),)]
+    candidates = {key: columns[key] for key in per_atom or names[:1]}
+    key = choose_charges(candidates, lambda message: checks.warn(f"source: {message}"))
     charges = checks.host_array(columns[key], f"The {key} of source")
     if charges.shape != (len(positions),):
         raise ValueError(f"The {key} of source have shape {charges.shape}; it needs one per atom.")

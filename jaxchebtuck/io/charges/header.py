@@ -13,7 +13,7 @@ from .reading import Request, Warrant
 
 # None is any whitespace. Those that cannot be part of a number are tried first.
 DELIMITERS = (";", "\t", "|", ",", None)
-NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
+NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*|[.,]\d+)(([eEdD]|\*\^)[-+]?\d+)?")
 AXIS = re.compile(
     r"(?:pos|position|coord|coordinate|r)?[ _.-]?([xyz])(?:[ _-]?(?:pos\w*|coord\w*))?"
     r"(?:[ _/(\[]+(.*?)[)\]]?)?"

@@ -1,11 +1,15 @@
 """What every reader of charges is asked, and what it returns."""
 
 import enum
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from .cell import Cell
+
+#: What extended XYZ files and ASE call the charges, in the order of preference.
+CHARGE_NAMES = ("initial_charges", "charge", "charges")
 
 
 class Request(NamedTuple):
@@ -33,3 +37,12 @@ class Reading(NamedTuple):
     column: str
     warrant: Warrant
     cell: Cell | None = None
+
+
+def choose_charges(columns: Mapping[str, np.ndarray], warn: Callable[[str], None]) -> str:
+    """Return the name of the first column that is not all zero, and warn if another one differs."""
+    filled = [name for name, values in columns.items() if np.any(values)]
+    name = filled[0] if filled else next(iter(columns))
+    if not all(np.array_equal(columns[name], columns[other]) for other in filled):
+        warn(f"it has {' and '.join(filled)}, and {name} was read; pass charge_column=.")
+    return name

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from ..text import TextFile, chosen
 from .cell import Cell, from_parameters
 
+#: x, y and z, and then a charge and a radius, or an occupancy and a B-factor.
+NUMBERS_PER_ATOM = 5
 DECIMAL = re.compile(r"[-+]?\d*\.\d+")
 GLUED_MINUS = re.compile(r"(?<=[\d.])-(?=[\d.])")
 _COORDINATE = re.compile(r" *-?\d*\.\d{3}")
@@ -35,46 +37,91 @@ def coordinates(line: str) -> list[str]:
     return [line[30:38], line[38:46], line[46:54]]
 
 
+class _CrystalRecords:
+    """The CRYST1 records of a file, and which model each belongs to.
+
+    One that stands between a MODEL and its atoms, or between the atoms and their ENDMDL, is that
+    model's. Any other precedes its model, unless the file has none before its first model and one
+    after its last. A model with no record keeps the cell of the one before.
+    """
+
+    def __init__(self) -> None:
+        #: By the index of the model.
+        self._own: dict[int, str] = {}
+        #: By the count of models that have begun.
+        self._loose: dict[int, str] = {}
+
+    def add(self, text: str, models_begun: int, after_model_record: bool) -> None:
+        records = self._own if after_model_record else self._loose
+        records[models_begun] = text
+
+    def end_model(self, index: int) -> None:
+        """Give the model that an ENDMDL closes any record that came after its first atom."""
+        if index + 1 in self._loose:
+            self._own[index] = self._loose.pop(index + 1)
+
+    def of_model(self, index: int, models: int) -> str | None:
+        follow = 0 not in self._loose and models in self._loose
+        shift = 1 if follow else 0
+        records = {begun - shift: text for begun, text in self._loose.items()} | self._own
+        earlier = [model for model in records if model <= index]
+        return records[max(earlier)] if earlier else None
+
+
 class Records:
     """Iterates over the atom lines of one model, and notes what else the file says."""
 
     def __init__(self, file: TextFile, model: int | None) -> None:
-        self._file, self._model, self._models = file, model, 0
-        self._crystal: str | None = None
+        self._file = file
+        self._model = model
+        self._models = 0
+        self._crystals = _CrystalRecords()
         #: Whether there are records that only a deposited structure has.
         self.deposited = False
 
     def __iter__(self) -> Iterator[str]:
-        file, wanted, fresh, ended = self._file, self._model or 0, True, False
+        file = self._file
+        wanted = self._model or 0
+        # The last of the records that shape a model: "MODEL", "ATOM" or "ENDMDL".
+        last = "ENDMDL"
+        after_end = False
         for line in file.lines():
-            start = line.lstrip()[:6].upper()
-            if start.startswith(("ATOM", "HETATM")):
-                if ended and not fresh:
+            record = line.lstrip()[:6].upper()
+            if record.startswith(("ATOM", "HETATM")):
+                if last != "ATOM":
+                    self._models += 1
+                elif after_end:
                     file.warn(
                         f"atoms follow an END record, at line {file.line}; they were read too."
                     )
-                self._models, fresh, ended = self._models + fresh, False, False
+                last = "ATOM"
+                after_end = False
                 if self._models - 1 == wanted:
                     yield line
-            elif start.startswith(("MODEL", "ENDMDL")):
-                fresh = True
-            elif start.rstrip() == "END":
-                ended = self._models > 0
-            elif start == "CRYST1":
-                # A trajectory has one before each model.
-                late = self._crystal is None and self._models == wanted + 1 and not fresh
-                if self._models <= wanted or late:
-                    self._crystal = line.lstrip()[6:]
-            elif start in _OF_EXPERIMENTS:
+            elif record.startswith("MODEL"):
+                last = "MODEL"
+            elif record == "ENDMDL":
+                if last == "ATOM":
+                    self._crystals.end_model(self._models - 1)
+                last = "ENDMDL"
+            elif record.rstrip() == "END":
+                after_end = True
+            elif record == "CRYST1":
+                self._crystals.add(line.lstrip()[6:], self._models, last == "MODEL")
+            elif record in _OF_EXPERIMENTS:
                 self.deposited = True
-            elif start and not start.startswith(_OTHER_RECORDS):
-                cut = "ATOM".startswith(start) or "HETATM".startswith(start)
-                if cut or len(_FRACTION.findall(line)) >= 5:
-                    file.fail(
-                        f"{line.strip()[:100]!r} looks like an atom; start it with ATOM or HETATM."
-                    )
+            elif record and not record.startswith(_OTHER_RECORDS):
+                self._refuse_stray_atom(record, line)
+
+    def _refuse_stray_atom(self, record: str, line: str) -> None:
+        is_cut = "ATOM".startswith(record) or "HETATM".startswith(record)
+        if is_cut or len(_FRACTION.findall(line)) >= NUMBERS_PER_ATOM:
+            self._file.fail(
+                f"{line.strip()[:100]!r} looks like an atom; start it with ATOM or HETATM."
+            )
 
     def finish(self) -> Cell | None:
         """Check the choice of the model, and return its cell."""
         chosen(self._file, self._model, self._models, "model", "models")
-        return None if self._crystal is None else from_parameters(self._crystal, "CRYST1")
+        text = self._crystals.of_model(self._model or 0, self._models)
+        return None if text is None else from_parameters(text, "CRYST1")

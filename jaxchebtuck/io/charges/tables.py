@@ -23,6 +23,9 @@ _ERROR = r"""#[A-Z¡¿#][^\sa-z,;|]*([\s,;|"]+[-+]?[\d.][^\s,;|]*){3}"""
 _COMMENT = re.compile(rf"""[\s"']*(?!{_ERROR})(#|%|!|//)+""")
 _EMPTY = re.compile(r"""[\s,;|"'=:-]*|\s*"?sep=."?\s*|```\w*\s*""")
 _LONE_COUNT = re.compile(r"""[\s"']*(\d{1,15})[\s"',;]*""")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *+"(?:[^"]|"")*+$')
+_CLOSING_QUOTE = re.compile(r'" *+(?:[,;\t|]|$)')
+_MOST_LINE_BREAKS = 50
 _MOST_NOTES, _MOST_TITLES = 200, 10_000
 
 
@@ -53,6 +56,30 @@ def _count_numbers(line: str) -> int:
     return max(sum(bool(NUMBER.fullmatch(c)) for c in cells(line, d)) for d in DELIMITERS)
 
 
+def _continuation(file: TextFile, line: str) -> list[str]:
+    """Return the further lines of a row in which a quoted field holds line breaks."""
+    if line.count('"') % 2 == 0 or not _OPEN_QUOTE.search(line):
+        return []
+    if line.lstrip().startswith(("#", "%", "!", "//")):
+        return []
+    parts = [line]
+    for following in file.upcoming(_MOST_LINE_BREAKS):
+        parts.append(following)
+        if sum(part.count('"') for part in parts) % 2 == 0:
+            # Stray quotes must not join two rows into one.
+            rows = sum(_count_numbers(part.replace('"', "")) >= 3 for part in parts)
+            return parts[1:] if rows <= 1 and _CLOSING_QUOTE.search(following) else []
+    return []
+
+
+def _table_lines(file: TextFile) -> Iterator[str]:
+    """Yield the lines, with those of one row joined."""
+    lines = file.lines()
+    for line in lines:
+        further = len(_continuation(file, line))
+        yield " ".join([line, *itertools.islice(lines, further)]) if further else line
+
+
 def _is_short_total(line: str) -> bool:
     """Tell whether a line is a row of totals with empty cells, and not a title."""
     return is_labelled_total(line) and bool(re.search(r"[,;\t]{3}", line))
@@ -68,7 +95,7 @@ def _preamble(file: TextFile, request: Request) -> _Preamble | None:
             return header.names_axes(line)
         return header.header_layout(file, line, request.charge_column) is not None
 
-    for line in file.lines():
+    for line in _table_lines(file):
         if _EMPTY.fullmatch(line):
             continue
         if mark := _COMMENT.match(line):  # numpy.savetxt writes its header as a comment
@@ -171,7 +198,7 @@ def _atom_lines(file: TextFile, first: str, comments: list[str]) -> Iterator[str
     following = [line for line in file.upcoming(5) if not _EMPTY.fullmatch(line)][:1]
     # A word that the first rows all carry is a name.
     named_so = all(map(is_labelled_total, [first, *following]))
-    for line in itertools.chain([first], file.lines()):
+    for line in itertools.chain([first], _table_lines(file)):
         if _EMPTY.fullmatch(line):
             continue
         if _COMMENT.match(line):
@@ -258,9 +285,13 @@ def _read(file: TextFile, request: Request, orca: bool) -> Reading:
             file.fail(f"{mismatch}; the file is cut or was edited.", at_line=False)
         file.warn(f"{mismatch}; all were read.")
     if total := unlabelled_total(rows):
-        file.fail(
-            f"the {total} row is the sum of the others; remove that row of totals.", at_line=False
-        )
+        finding = f"the {total} row is the sum of the others"
+        if request.columns is None:
+            file.fail(
+                f"{finding}; remove that row of totals, or if it is an atom, pass columns=.",
+                at_line=False,
+            )
+        file.warn(f"{finding}, and was read as an atom; if it holds totals, remove it.")
     counted = orca or start.counts(len(rows))
     if counted and layout.warrant is Warrant.GUESSED and _order_after_count(file, rows, orca):
         return Reading(np.roll(rows, -1, 1) * scales, "column 1, as ORCA has it", Warrant.PLACED)

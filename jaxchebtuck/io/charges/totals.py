@@ -13,6 +13,10 @@ _LABEL = re.compile(
 )
 #: Half a unit of the second decimal, to which a spreadsheet may round a sum.
 _ROUNDING = 0.0051
+#: The same for small coordinates, which are written with three digits.
+_RELATIVE_ROUNDING = 2e-3
+#: How far a rounded site may lie from its lattice, in quarters of the shortest step.
+_LATTICE_SLACK = 5e-3
 
 
 def is_labelled_total(line: str) -> bool:
@@ -20,12 +24,22 @@ def is_labelled_total(line: str) -> bool:
     return bool(_LABEL.match(line))
 
 
+def _is_lattice_site(row: np.ndarray, others: np.ndarray) -> bool:
+    """Tell whether all rows lie on a lattice, where one site is often the sum of others."""
+    if is_whole(4 * others[:, :3]):
+        return True
+    distances = np.abs(others[:, :3])
+    steps = np.where(distances > 0, distances, np.inf).min(0)
+    return is_whole(4 * distances / steps, _LATTICE_SLACK) and abs(row[3]) in np.abs(others[:, 3])
+
+
 def _is_sum(row: np.ndarray, others: np.ndarray) -> bool:
     """Tell whether a row is the sum of the others, and not by the symmetry of a lattice."""
-    if not row[:3].all() or is_whole(4 * others[:, :3]) or not others.any(1).all():
+    if not row[:3].all() or not others.any(1).all():
         return False
-    slack = min(_ROUNDING, 2e-3 * np.abs(row[:3]).max())
-    return bool(np.allclose(others.sum(0), row, rtol=1e-9, atol=slack))
+    slack = min(_ROUNDING, _RELATIVE_ROUNDING * np.abs(row[:3]).max())
+    adds_up = np.allclose(others.sum(0), row, rtol=1e-9, atol=slack)
+    return adds_up and not _is_lattice_site(row, others)
 
 
 def unlabelled_total(rows: np.ndarray) -> str | None:
