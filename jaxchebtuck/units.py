@@ -17,14 +17,14 @@ from ._base.checks import positive as _positive
 
 __all__ = ["BOHR", "KCAL_PER_MOL", "KJ_PER_MOL", "VOLT", "kt_per_e"]
 
-#: To volts; for an energy, to electronvolts.
 VOLT: float = _constants.e / (4 * _math.pi * _constants.epsilon_0 * _constants.angstrom)
-#: To kJ/mol, or for a potential kJ/mol/e.
+"""The factor to volts, or for an energy to electronvolts."""
 KJ_PER_MOL: float = VOLT * _constants.e * _constants.N_A / 1000
-#: To kcal/mol, or for a potential kcal/mol/e.
+"""The factor to kJ/mol, or for a potential to kJ/mol/e."""
 KCAL_PER_MOL: float = KJ_PER_MOL / _constants.calorie
-#: The Bohr radius in Å; also the factor from e/Å to hartree/e.
+"""The factor to kcal/mol, or for a potential to kcal/mol/e."""
 BOHR: float = _constants.value("Bohr radius") / _constants.angstrom
+"""The Bohr radius in Å, which is also the factor from e/Å to hartree/e."""
 
 
 def kt_per_e(temperature: float = 298.15) -> float:

@@ -94,6 +94,7 @@ _TEXT = {
     r"^GRID_PARAMETER_FILE ": Foreign("an AutoDock map", "numpy.loadtxt, past its six lines"),
     r"^ *<(ForceField|System|State)\b": Foreign("an OpenMM XML file", "OpenMM or ParmEd"),
 }
+_SEARCHED_LINES = 1000
 _TEXT_PATTERNS = {re.compile(pattern, re.MULTILINE): kind for pattern, kind in _TEXT.items()}
 
 
@@ -107,5 +108,5 @@ def binary_format(start: bytes, suffix: str) -> Foreign | None:
 
 def text_format(lines: list[str]) -> Foreign | None:
     """Return the text format that these first lines belong to, if it is known."""
-    text = "".join(line[:200].replace("\t", " ") + "\n" for line in lines[:1000])
+    text = "".join(line.replace("\t", " ") + "\n" for line in lines[:_SEARCHED_LINES])
     return next((kind for mark, kind in _TEXT_PATTERNS.items() if mark.search(text)), None)

@@ -19,10 +19,20 @@ from .foreign import binary_format
 #: What names a file.
 FileName: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
-_CHUNK, _LONGEST_LINE = 2**20, 2**20
+#: No record of an atom or a cell is longer, so a pattern need not be tried on more of a line.
+LONGEST_RECORD = 200
+
+#: In characters.
+_CHUNK = 2**20
+_LONGEST_LINE = 2**20
 # Files of charges compress at most some 30-fold. Past a first allowance, more means a bomb.
-_FREE_BYTES, _EXPANSION = 2**24, 200
-_KEPT_BLANKS, _BLANK_LINES = 20_000, re.compile(r"\s*\n")
+_FREE_BYTES = 2**24
+_EXPANSION = 200
+#: After this many blank lines in a row, the rest of the run is passed over in one step.
+_KEPT_BLANKS = 20_000
+_BLANK_LINES = re.compile(r"\s*\n")
+_GZIP_MARK = b"\x1f\x8b"
+_SIGNATURE_BYTES = 256
 _ARCHIVES = {
     b"PK\x03\x04": "zip (or npz, xlsx)",
     b"BZh9": "bzip2",
@@ -33,7 +43,7 @@ _ARCHIVES = {
 # or they would end a quoted text.
 _FULL_WIDTH = re.compile("[\uff01\uff03-\uff3b\uff3d-\uff5e]+")
 _FILLED_LINE = re.compile(r"\S.*")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -68,12 +78,16 @@ def parse_float(word: str) -> float:
 
 
 def _encoding(start: bytes) -> str:
-    for mark, name in _MARKS:
+    for mark, name in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return name
-    zeros = start[0::2].count(0), start[1::2].count(0)
-    if min(zeros) == 0 and max(zeros) > 0.4 * len(start):
-        return "utf-16-be" if zeros[0] else "utf-16-le"
+    # With no mark, UTF-16 shows in that every other byte of Latin text is zero.
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if not odd_zeros and even_zeros > 0.4 * len(start):
+        return "utf-16-be"
+    if not even_zeros and odd_zeros > 0.4 * len(start):
+        return "utf-16-le"
     return "utf-8-sig"
 
 
@@ -82,13 +96,17 @@ class TextFile:
 
     def __init__(self, path: FileName) -> None:
         self.path = as_path(path)
-        #: The number of the line last returned, and the characters read so far.
-        self.line = self.size = 0
-        self._rest, self._start = "", 0
+        #: The number of the line last returned.
+        self.line = 0
+        #: The count of characters read so far.
+        self.size = 0
+        # What has been read, but not yet returned, is self._buffer[self._start :].
+        self._buffer = ""
+        self._start = 0
 
     def __enter__(self) -> "TextFile":
         self._file = self.path.open("rb")
-        self._packed = self._file.peek(2)[:2] == b"\x1f\x8b"
+        self._packed = self._file.peek(2)[:2] == _GZIP_MARK
         self._text: io.TextIOWrapper | None = None
         return self
 
@@ -122,7 +140,7 @@ class TextFile:
 
     def _open_text(self) -> io.TextIOWrapper:
         stream = gzip.GzipFile(fileobj=self._file) if self._packed else self._file
-        start = stream.peek(256)[:256]
+        start = stream.peek(_SIGNATURE_BYTES)[:_SIGNATURE_BYTES]
         if foreign := binary_format(start, suffix(self.path)):
             self.fail(foreign.refusal)
         if start[:4] in _ARCHIVES:
@@ -143,13 +161,14 @@ class TextFile:
             )
         self.size += len(chunk)
         if chunk.isascii():
-            return chunk.replace("\x1a", "")
+            return chunk.replace("\x1a", "")  # with which DOS ended a file
         chunk = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), chunk)
-        return chunk.replace("\u2212", "-").replace("\ufeff", "").replace("\u200b", "")
+        chunk = chunk.replace("\N{MINUS SIGN}", "-")
+        return chunk.replace("\N{BYTE ORDER MARK}", "").replace("\N{ZERO WIDTH SPACE}", "")
 
     def _read_ahead(self) -> None:
-        if len(self._rest) - self._start < _CHUNK // 2 and (chunk := self._read()):
-            self._rest = self._rest[self._start :] + chunk
+        if len(self._buffer) - self._start < _CHUNK // 2 and (chunk := self._read()):
+            self._buffer = self._buffer[self._start :] + chunk
             self._start = 0
 
     def upcoming(self, count: int) -> list[str]:
@@ -157,16 +176,16 @@ class TextFile:
         self._read_ahead()
         end = self._start
         for _ in range(count):
-            end = self._rest.find("\n", end) + 1
+            end = self._buffer.find("\n", end) + 1
             if not end:
-                end = len(self._rest)
+                end = len(self._buffer)
                 break
-        return self._rest[self._start : end].split("\n")[:count]
+        return self._buffer[self._start : end].split("\n")[:count]
 
     def next_filled(self) -> str:
         """Return the next line that is not blank, with no indent, and leave it to be read."""
         self._read_ahead()
-        found = _FILLED_LINE.search(self._rest, self._start)
+        found = _FILLED_LINE.search(self._buffer, self._start)
         return found[0] if found else ""
 
     def check_expansion(self) -> None:
@@ -183,18 +202,23 @@ class TextFile:
         """
         blanks = 0
         while True:
-            if blanks > _KEPT_BLANKS and (run := _BLANK_LINES.match(self._rest, self._start)):
-                self.line, self._start = self.line + run[0].count("\n"), run.end()
-            end = self._rest.find("\n", self._start)
+            if blanks > _KEPT_BLANKS and (run := _BLANK_LINES.match(self._buffer, self._start)):
+                self.line += run[0].count("\n")
+                self._start = run.end()
+            end = self._buffer.find("\n", self._start)
             if end < 0:
-                chunk, pending = self._read(), self._rest[self._start :]
+                chunk = self._read()
+                pending = self._buffer[self._start :]
                 self._check_size(len(pending))
                 if not chunk and not pending:
                     return
-                self._rest, self._start = pending + (chunk or "\n"), 0
+                self._buffer = pending + (chunk or "\n")
+                self._start = 0
                 continue
-            line, self._start = self._rest[self._start : end], end + 1
-            self.line, blanks = self.line + 1, 0 if line.strip() else blanks + 1
+            line = self._buffer[self._start : end]
+            self._start = end + 1
+            self.line += 1
+            blanks = 0 if line.strip() else blanks + 1
             yield line
 
     def filled_lines(self) -> Iterator[str]:
@@ -214,19 +238,22 @@ class TextFile:
 
     def blocks(self) -> Iterator[str]:
         """Yield the rest in large pieces cut at whitespace; ``line`` is where a piece starts."""
-        pending, self.line = self._rest[self._start :], self.line + 1
+        pending = self._buffer[self._start :]
+        self.line += 1
         while chunk := self._read():
             pending += chunk
             cut = pending.rfind("\n") + 1 or max(pending.rfind(" "), pending.rfind("\t")) + 1
             if len(pending) - cut > 4 * _LONGEST_LINE:
                 self.fail("a value has no end; is this a text file?")
-            block, pending, first = pending[:cut], pending[cut:], self.line
+            block = pending[:cut]
+            pending = pending[cut:]
+            first_line = self.line
             yield block
-            self.line = first + block.count("\n")
+            self.line = first_line + block.count("\n")
         yield pending
 
 
-def chosen(file: TextFile, asked: int | None, count: int, name: str, things: str) -> None:
+def check_index(file: TextFile, asked: int | None, count: int, name: str, things: str) -> None:
     """Refuse an index past the file's ``count`` things; warn if one was taken unasked."""
     if asked is None and count > 1:
         file.warn(f"it holds {count} {things}, and the first was read; pass {name}= (from 0).")

@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from ..._base import checks
 from .cell import Cell, from_vectors
-from .reading import CHARGE_NAMES, Reading, Warrant, choose_charges
+from .reading import CHARGE_NAMES, ChosenBy, Reading, choose_charges
 
 
 @runtime_checkable
@@ -23,7 +23,7 @@ class AtomsLike(Protocol):
     def get_pbc(self) -> np.ndarray: ...
 
 
-def cell_of(atoms: AtomsLike) -> Cell | None:
+def _cell(atoms: AtomsLike) -> Cell | None:
     """Return the cell, or None if there is none."""
     first, second, third = map(bool, atoms.get_pbc())
     return from_vectors(np.array(atoms.get_cell(), float), (first, second, third))
@@ -34,7 +34,8 @@ def read_atoms(atoms: AtomsLike, name: str | None) -> Reading:
     # ase.io.read keeps a file's column of charges among the results of a calculator.
     columns = {**getattr(atoms.calc, "results", {}), **atoms.arrays}
     positions = checks.host_array(atoms.arrays["positions"], "The positions of source")
-    names = [key for key in ([name] if name else CHARGE_NAMES) if key in columns]
+    wanted = [name] if name else CHARGE_NAMES
+    names = [key for key in wanted if key in columns]
     if not names:
         raise ValueError(
             f"source has the arrays {', '.join(atoms.arrays)}, but no {name or 'charges'}; call "
@@ -47,4 +48,4 @@ def read_atoms(atoms: AtomsLike, name: str | None) -> Reading:
     charges = checks.host_array(columns[key], f"The {key} of source")
     if charges.shape != (len(positions),):
         raise ValueError(f"The {key} of source have shape {charges.shape}; it needs one per atom.")
-    return Reading(np.column_stack([positions, charges]), key, Warrant.CHOSEN, cell_of(atoms))
+    return Reading(np.column_stack([positions, charges]), key, ChosenBy.CALLER, _cell(atoms))

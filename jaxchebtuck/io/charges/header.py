@@ -9,53 +9,74 @@ from scipy import constants
 
 from ..lengths import spelled_length
 from ..text import TextFile
-from .reading import Request, Warrant
+from .reading import ChosenBy, ReadOptions
 
 # None is any whitespace. Those that cannot be part of a number are tried first.
 DELIMITERS = (";", "\t", "|", ",", None)
 NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*|[.,]\d+)(([eEdD]|\*\^)[-+]?\d+)?")
+
+# The patterns below are for names in lower case.
+# Such as x, pos_x, "x coord" or "x(nm)".
 AXIS = re.compile(
-    r"(?:pos|position|coord|coordinate|r)?[ _.-]?([xyz])(?:[ _-]?(?:pos\w*|coord\w*))?"
-    r"(?:[ _/(\[]+(.*?)[)\]]?)?"
+    r"(?:pos|position|coord|coordinate|r)?[ _.-]?(?P<letter>[xyz])(?:[ _-]?(?:pos\w*|coord\w*))?"
+    r"(?:[ _/(\[]+(?P<unit>.*?)[)\]]?)?"
 )
+# Such as q, partial_charge or "charge(resp)".
 CHARGE = re.compile(r"(?:partial|initial|atomic)?[ _]?(?:q|charges?)(?:[ _/(\[]+(.*?)[)\]]?)?")
-_NO_CHARGE = re.compile(
+_OTHER_QUANTITY = re.compile(
     r"(r|rad|radi\w+|vdw\w*|m|mass\w*|occ\w*|b|beta|b[_-]?fac\w*|type|id|index|sigma)([_/(\[].*)?"
 )
+_ATOMIC_NUMBER = ("z", "n", "atomic_number")
+# Such as "columns:" or "fields".
 _LEAD_IN = re.compile(r".{0,60}?[:=]\s*|\s*(columns?|fields)\s+")
+# The end of "q(c)", "q/e", "charge in c" or "q_coulomb".
+_UNIT_IN_NAME = re.compile(r"(?:[/(\[]| in | (?=c$)|_(?=coulomb))(?P<unit>[^/(\[)\]]+)[)\]]?$")
+# Such as "1e-19 c", "0.001 e", or "mc", which may be milli or micro.
+_UNKNOWN_CHARGE_UNIT = re.compile(r"[\d\s]c$|coulombs?$|^mc$|\d[ *]?e$")
+
 KNOWN_UNITS = "give lengths in Å, nm, pm or bohr, and charges in e or C"
 _COULOMB = 1 / constants.e
 _PREFIXES = {"": 1, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
-#: Units of charge in e, by their lower-case names.
-_CHARGES = {
+#: Units of charge in e.
+_CHARGE_UNITS = {
     **dict.fromkeys(("e", "e0", "|e|", "au", "a.u."), 1.0),
     **{prefix + "c": factor * _COULOMB for prefix, factor in _PREFIXES.items()},
     **dict.fromkeys(("coulomb", "coulombs"), _COULOMB),
     **dict.fromkeys(("esu", "statc"), _COULOMB / (10 * constants.c)),
     "me": 1e-3,
 }
-_ODD_CHARGE = re.compile(r"[\d\s]c$|coulombs?$|^mc$|\d[ *]?e$")
-_UNIT_OF_CHARGE = re.compile(r"(?:[/(\[]| in | (?=c$)|_(?=coulomb))([^/(\[)\]]+)[)\]]?$")
+#: The factor of a unit that is named, but not known.
+UNKNOWN = 0.0
 
 
-class Layout(NamedTuple):
-    """Where x, y, z and q are among ``width`` cells, and the factors to Å and e."""
+class RowFormat(NamedTuple):
+    """How to read a row.
+
+    Attributes:
+        delimiter: What parts its fields, or None for any whitespace.
+        places: The indices of x, y, z and q among the fields.
+        width: The count of fields.
+        scales: The factors that take those four to Å and e.
+        name: The name of the charges in a header, if there is one.
+        chosen_by: Why that column is taken as the charges.
+    """
 
     delimiter: str | None
-    columns: list[int]
+    places: list[int]
     width: int
     scales: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
     name: str = ""
-    warrant: Warrant = Warrant.GUESSED
+    chosen_by: ChosenBy = ChosenBy.GUESS
 
-    def after_label(self) -> "Layout":
-        """Return the layout of rows that start with one more cell."""
-        return self._replace(columns=[index + 1 for index in self.columns], width=self.width + 1)
+    def after_label(self) -> "RowFormat":
+        """Return the format of rows that start with one more field."""
+        return self._replace(places=[index + 1 for index in self.places], width=self.width + 1)
 
     @property
-    def column(self) -> str:
+    def source(self) -> str:
         """The column of charges, for a message."""
-        return f"column {self.columns[3] + 1}" + (f", {self.name!r}" if self.name else "")
+        column = f"column {self.places[3] + 1}"
+        return f"{column}, {self.name!r}" if self.name else column
 
 
 class _Axis(NamedTuple):
@@ -66,21 +87,26 @@ class _Axis(NamedTuple):
     unit: str
 
 
-def cells(line: str, delimiter: str | None) -> list[str]:
-    """Split a row, dropping a comment and empty cells at its end."""
+class _Header(NamedTuple):
+    """A line, cut into names among which are x, y and z."""
+
+    delimiter: str | None
+    names: list[str]
+
+
+def split_row(line: str, delimiter: str | None) -> list[str]:
+    """Return a row's fields, dropping a comment and empty fields at its end."""
     line = line.partition(" #")[0]
     if delimiter is None:
         return [word.strip("\"'") for word in line.split()]
-    quoted = '"' in line and len(line) < csv.field_size_limit()
-    parts = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if quoted
-        else line.split(delimiter)
-    )
-    found = [cell.strip().strip("'") for cell in parts]
-    while found and not found[-1]:
-        found.pop()
-    return found
+    if '"' in line and len(line) < csv.field_size_limit():
+        parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        parts = line.split(delimiter)
+    fields = [part.strip().strip("'") for part in parts]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
 
 
 def _tidy(text: str) -> str:
@@ -89,88 +115,104 @@ def _tidy(text: str) -> str:
 
 
 def _axes(names: Sequence[str]) -> list[_Axis]:
-    """Return the columns of coordinates, if all of x, y and z occur."""
-    found = enumerate(map(AXIS.fullmatch, names))
-    axes = [_Axis(match[1], place, match[2] or "") for place, match in found if match]
+    """Return the columns of coordinates in the order x, y, z, or none unless all three occur."""
+    axes = []
+    for place, name in enumerate(names):
+        if found := AXIS.fullmatch(name):
+            axes.append(_Axis(found["letter"], place, found["unit"] or ""))
     return sorted(axes) if {axis.letter for axis in axes} == set("xyz") else []
 
 
-def _splits(line: str) -> list[tuple[str | None, list[str]]]:
-    """Return each way to cut a line into names among which are x, y and z."""
+def _as_header(line: str) -> _Header | None:
     line = _tidy(line)
-    if not all(axis in line for axis in "xyz"):
-        return []
-    return [(each, names) for each in DELIMITERS if _axes(names := cells(line, each))]
+    if not all(letter in line for letter in "xyz"):
+        return None
+    for delimiter in DELIMITERS:
+        names = split_row(line, delimiter)
+        if _axes(names):
+            return _Header(delimiter, names)
+    return None
 
 
 def names_axes(line: str) -> bool:
     """Tell whether a line names x, y and z."""
-    return bool(_splits(line))
+    return _as_header(line) is not None
 
 
 def charge_factor(unit: str) -> float:
-    """Return a unit of charge in e, or zero for an odd multiple of the coulomb or of e.
+    """Return a unit of charge in e, or ``UNKNOWN`` for an odd multiple of the coulomb or of e.
 
     Any other word, as in "charge (RESP)", is no unit.
     """
-    return _CHARGES.get(unit, 0.0 if _ODD_CHARGE.search(unit) else 1.0)
+    if unit in _CHARGE_UNITS:
+        return _CHARGE_UNITS[unit]
+    return UNKNOWN if _UNKNOWN_CHARGE_UNIT.search(unit) else 1.0
 
 
-def _layout(names: Sequence[str], delimiter: str | None, wanted: str | None) -> Layout | None:
-    """Return the layout if x, y, z and the charge each occur once. An odd unit gives a zero."""
+def _scales(axes: Sequence[_Axis], charge_name: str) -> tuple[float, ...]:
+    """Return the factors that the names of x, y, z and the charge give."""
+    found = _UNIT_IN_NAME.search(charge_name)
+    last_unit = found["unit"] if found else "e"
+    units = [axis.unit for axis in axes]
+    if last_unit in ("nm", "pm", "bohr") and not any(units):  # as in "x y z q (nm)"
+        units = [last_unit] * 3
+    lengths = [spelled_length(unit or "angstrom") or UNKNOWN for unit in units]
+    return (*lengths, charge_factor(last_unit))
+
+
+def _row_format(header: _Header, wanted: str | None) -> RowFormat | None:
+    """Return the format if x, y, z and the charge each occur once."""
+    names = header.names
     axes = _axes(names)
-    charges = [
-        index
-        for index, name in enumerate(names)
-        if (name == _tidy(wanted) if wanted else CHARGE.fullmatch(name))
-    ]
+    if wanted:
+        charges = [place for place, name in enumerate(names) if name == _tidy(wanted)]
+    else:
+        charges = [place for place, name in enumerate(names) if CHARGE.fullmatch(name)]
     if len(axes) != 3 or len(charges) != 1:
         return None
     name = names[charges[0]]
-    lengths = [(spelled_length(axis.unit) or 0.0) if axis.unit else 1.0 for axis in axes]
-    unit = _UNIT_OF_CHARGE.search(name)
-    if unit and unit[1] in ("nm", "pm", "bohr") and not any(axis.unit for axis in axes):
-        lengths = [spelled_length(unit[1]) or 1.0] * 3  # "x y z q (nm)"
-    scales = (*lengths, charge_factor(unit[1]) if unit else 1.0)
-    warrant = Warrant.CHOSEN if wanted else Warrant.NAMED
-    columns = [axis.place for axis in axes] + charges
-    return Layout(delimiter, columns, len(names), scales, name, warrant)
+    places = [axis.place for axis in axes] + charges
+    chosen_by = ChosenBy.CALLER if wanted else ChosenBy.HEADER
+    return RowFormat(header.delimiter, places, len(names), _scales(axes, name), name, chosen_by)
 
 
-def header_layout(file: TextFile, line: str, wanted: str | None) -> Layout | None:
-    """Return the layout if this line names x, y, z and the charge."""
-    for delimiter, names in _splits(line)[:1]:
-        layout = _layout(names, delimiter, wanted)
-        if layout is not None and not all(layout.scales):
-            odd = names[layout.columns[layout.scales.index(0)]]
-            file.fail(f"the unit of {odd[:60]!r} is unknown; {KNOWN_UNITS}.")
-        return layout
-    return None
+def format_of_header(file: TextFile, line: str, wanted: str | None) -> RowFormat | None:
+    """Return the format of the rows, if this line names x, y, z and the charge."""
+    header = _as_header(line)
+    if header is None:
+        return None
+    row_format = _row_format(header, wanted)
+    if row_format is not None and UNKNOWN in row_format.scales:
+        name = header.names[row_format.places[row_format.scales.index(UNKNOWN)]]
+        file.fail(f"the unit of {name[:60]!r} is unknown; {KNOWN_UNITS}.")
+    return row_format
 
 
 def without_lead_in(line: str) -> str:
     """Drop words such as "columns:" from the start of a header."""
-    lead = _LEAD_IN.match(line.lower())
-    return line[lead.end() :] if lead else line
+    lead_in = _LEAD_IN.match(line.lower())
+    return line[lead_in.end() :] if lead_in else line
 
 
-def refuse_header(file: TextFile, line: str, wanted: str | None) -> None:
+def refuse_header_without_charges(file: TextFile, line: str, wanted: str | None) -> None:
     """Refuse a line that names x, y and z, but not one column of charges."""
-    for _, names in _splits(line)[:1]:
-        if _layout(names, None, wanted) is None:
-            file.fail(
-                f"the header {[name[:30] for name in names[:20]]} must name each of x, y, z and "
-                f"{wanted or 'q (or charge)'} once; rename the columns, or pass charge_column=."
-            )
+    header = _as_header(line)
+    if header is not None and _row_format(header, wanted) is None:
+        shown = [name[:30] for name in header.names[:20]]
+        file.fail(
+            f"the header {shown} must name each of x, y, z and {wanted or 'q (or charge)'} once; "
+            "rename the columns, or pass charge_column=."
+        )
 
 
 def denies_charges(line: str, width: int) -> bool:
     """Tell whether a comment names all columns, and the last is something else than a charge."""
-    for _, names in _splits(without_lead_in(line))[:1]:
-        labelled = _NO_CHARGE.fullmatch(names[0]) or names[0] in ("z", "n", "atomic_number")
-        other = _NO_CHARGE.fullmatch(names[-1]) or (labelled and AXIS.fullmatch(names[-1]))
-        return bool(other) and len(names) in (4, width)
-    return False
+    header = _as_header(without_lead_in(line))
+    if header is None or len(header.names) not in (4, width):
+        return False
+    first, *_, last = header.names
+    starts_with_label = _OTHER_QUANTITY.fullmatch(first) or first in _ATOMIC_NUMBER
+    return bool(_OTHER_QUANTITY.fullmatch(last) or (starts_with_label and AXIS.fullmatch(last)))
 
 
 def as_columns(columns: str | Sequence[str] | None) -> tuple[str, ...] | None:
@@ -184,13 +226,13 @@ def as_columns(columns: str | Sequence[str] | None) -> tuple[str, ...] | None:
     return tuple(map(_tidy, columns))
 
 
-def given_layout(request: Request) -> Layout:
-    """Return the layout that ``columns`` gives."""
-    names = request.columns or ()
-    layout = _layout(names, None, request.charge_column)
-    if layout is None or not all(layout.scales):
+def format_of_columns(options: ReadOptions) -> RowFormat:
+    """Return the format that the ``columns`` keyword gives."""
+    names = list(options.columns or ())
+    row_format = _row_format(_Header(None, names), options.charge_column)
+    if row_format is None or UNKNOWN in row_format.scales:
         raise ValueError(
             f"columns is {' '.join(names)!r}; name every column in its order, with each of x, y, z "
-            f'and {request.charge_column or "q"} once, such as "q x y z" or "id x y z q _".'
+            f'and {options.charge_column or "q"} once, such as "q x y z" or "id x y z q _".'
         )
-    return layout._replace(warrant=Warrant.CHOSEN)
+    return row_format._replace(chosen_by=ChosenBy.CALLER)

@@ -1,4 +1,9 @@
-"""Tripos MOL2 files."""
+"""Tripos MOL2 files.
+
+An atom has nine fields, and flags may follow them::
+
+    number  name  x  y  z  type  substructure  its name  charge
+"""
 
 import math
 import re
@@ -6,42 +11,54 @@ from array import array
 
 import numpy as np
 
-from ..text import TextFile, chosen
+from ..text import TextFile, check_index
 from .cell import from_parameters
-from .reading import Reading, Request, Warrant
+from .reading import ChosenBy, Reading, ReadOptions
 from .records import DECIMAL
 
+SECTION_MARK = "@<TRIPOS>"
+_FIELDS = 9
 _GLUED_MINUS = re.compile(r"(?<=\w)-(?=\d+\.\d)")
 
 
-def _atom(file: TextFile, line: str) -> list[float]:
-    """Return x, y, z, the charge, and a later field where that may be the true charge, or NaN."""
+def _words(file: TextFile, line: str) -> list[str]:
+    """Return an atom's fields, of which there are nine or more."""
     words = line.split()
-    if len(words) < 9:
+    if len(words) < _FIELDS:
         words = _GLUED_MINUS.sub(" -", line).split()
     # The type may be blank, or touch the number of the substructure.
-    short = len(words) == 8 and DECIMAL.fullmatch(words[7]) and not DECIMAL.fullmatch(words[1])
-    if len(words) < 9 and not short:
+    lacks_one = (
+        len(words) == _FIELDS - 1
+        and DECIMAL.fullmatch(words[-1])
+        and not DECIMAL.fullmatch(words[1])
+    )
+    if len(words) < _FIELDS and not lacks_one:
         file.fail(
             f"the atom has {len(words)} fields, and its charge belongs in field 9; fill in those "
             "that are missing, or assign partial charges with antechamber or Open Babel."
         )
     if DECIMAL.fullmatch(words[5]):
         file.fail(f"field 6 is {words[5][:40]}, where the type belongs; has a name a space in it?")
+    return [*words[:5], "", *words[5:]] if lacks_one else words
+
+
+def _atom(file: TextFile, line: str) -> list[float]:
+    """Return x, y, z, the charge, and a later field where that may be the true charge, or NaN."""
+    words = _words(file, line)
     position = list(map(file.number, words[2:5], "xyz"))
-    if len(words) == 9:
-        return [*position, file.number(words[8], "the charge (field 9)"), math.nan]
-    charge, *rest = words[7 if short else 8 :]
-    after = next(filter(DECIMAL.fullmatch, rest), "")
-    shifted = bool(after) and charge.isalnum()
-    if shifted and charge.isalpha() and charge.lower() not in ("nan", "inf"):  # a chain
-        charge, shifted = after, False
-    spare = file.number(after, "a field after the ninth") if shifted else math.nan
-    return [*position, file.number(charge, "the charge (field 9)"), spare]
+    charge, *rest = words[_FIELDS - 1 :]
+    later = math.nan
+    # Some programs put a chain or a counter before the charge.
+    if charge.isalnum() and (decimal := next(filter(DECIMAL.fullmatch, rest), None)):
+        if charge.isalpha() and charge.lower() not in ("nan", "inf"):
+            charge = decimal
+        else:
+            later = file.number(decimal, "a field after the ninth")
+    return [*position, file.number(charge, "the charge (field 9)"), later]
 
 
-def _charges(file: TextFile, atoms: np.ndarray) -> tuple[np.ndarray, str]:
-    """Return the atoms and the field taken, which is a later one if extra ones precede it."""
+def _with_charges(file: TextFile, atoms: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return ``(N, 4)`` atoms and the field taken, which is a later one if a counter precedes."""
     later = atoms[:, 4]
     if not len(atoms) or np.isnan(later).any():
         return atoms[:, :4], "field 9"
@@ -54,26 +71,37 @@ def _charges(file: TextFile, atoms: np.ndarray) -> tuple[np.ndarray, str]:
     return atoms[:, :4], "field 9"
 
 
-def read_mol2(file: TextFile, request: Request) -> Reading:
+def read_mol2(file: TextFile, options: ReadOptions) -> Reading:
     """Return one molecule's atoms."""
-    values, molecules, section, rows, declared, cell = array("d"), 0, "", 0, None, None
+    wanted = options.model or 0
+    values = array("d")
+    molecules = 0
+    section = ""
+    rows_in_section = 0
+    declared = None
+    cell = None
     for line in file.lines():
-        words = line.split()
-        if words and words[0].upper().startswith("@<TRIPOS>"):
-            previous, section, rows = section, words[0][9:].upper(), 0
-            molecules += section == "MOLECULE" or (section == "ATOM" and not previous)
+        first = next(iter(line.split(None, 1)), "")
+        if first.upper().startswith(SECTION_MARK):
+            is_first_section = not section
+            section = first[len(SECTION_MARK) :].upper()
+            rows_in_section = 0
+            if section == "MOLECULE" or (section == "ATOM" and is_first_section):
+                molecules += 1
             continue
-        if molecules - 1 != (request.model or 0) or (words and words[0].startswith("#")):
+        if molecules - 1 != wanted or first.startswith("#"):
             continue
-        rows += 1
-        # The first row is the name, which may be empty.
-        if section == "MOLECULE" and rows > 1 and declared is None and words and words[0].isdigit():
-            declared = file.integer(words[0], "the count of atoms")
-        elif section == "ATOM" and words:
+        rows_in_section += 1
+        # A molecule's first row is its name, which may be empty or a number. The counts follow.
+        if section == "MOLECULE" and rows_in_section > 1 and declared is None and first.isdigit():
+            declared = file.integer(first, "the count of atoms")
+        elif section == "ATOM" and first:
             values.extend(_atom(file, line))
-        elif section == "CRYSIN" and words:
-            cell, section = from_parameters(line, "CRYSIN"), "END"
-    chosen(file, request.model, molecules, "model", "molecules")
+        elif section == "CRYSIN" and first:
+            cell = from_parameters(line, "CRYSIN")
+            section = "END"
+    check_index(file, options.model, molecules, "model", "molecules")
+
     atoms = np.frombuffer(values).reshape(-1, 5)
     if declared not in (None, len(atoms)):
         file.fail(
@@ -81,4 +109,4 @@ def read_mol2(file: TextFile, request: Request) -> Reading:
             "or was edited.",
             at_line=False,
         )
-    return Reading(*_charges(file, atoms), Warrant.PLACED, cell)
+    return Reading(*_with_charges(file, atoms), ChosenBy.FORMAT, cell)

@@ -1,4 +1,4 @@
-"""Reading charges, with or without their cell: recognise the format, read, and judge."""
+"""Reading charges, with or without their cell: recognise the format, read, and check."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,11 +12,11 @@ from ..text import FileFormatError, FileName, TextFile, as_path
 from .ase_atoms import AtomsLike, read_atoms
 from .cell import Flags
 from .header import as_columns
-from .judge import doubt
 from .mol2 import read_mol2
 from .pdbqt import read_pdbqt
+from .plausibility import resemblance
 from .pqr import read_pqr
-from .reading import Reading, Request
+from .reading import Reading, ReadOptions
 from .tables import read_orca, read_table
 from .xyz import read_xyz
 
@@ -28,7 +28,9 @@ _READERS = {
     "orca": read_orca,
     "table": read_table,
 }
-_NO_CHARGES = "all charges are zero; assign charges first, for example with pdb2pqr."
+_FIXED_FIELDS = ("pdbqt", "mol2")
+#: A structure of 0.1 to 1,000 Å, written in metres.
+_SPAN_IN_METRES = (1e-11, 1e-7)
 
 
 class Structure(NamedTuple):
@@ -47,63 +49,91 @@ class Structure(NamedTuple):
     pbc: Flags
 
 
-def _request(
-    model: int | None, column: str | None, columns: str | Sequence[str] | None, unit: str | None
-) -> Request:
-    if not isinstance(column, str | None):
-        raise ValueError(f"charge_column is {column!r}; pass a column's name, or use columns=.")
-    model = None if model is None else checks.integer(model, "model", 0)
-    return Request(model, column, as_columns(columns), as_length_unit(unit))
-
-
-def _check_keywords(kind: str, request: Request) -> None:
-    if request.charge_column is not None and kind in ("pqr", "pdbqt", "mol2"):
+def _options(
+    model: int | None,
+    charge_column: str | None,
+    columns: str | Sequence[str] | None,
+    unit: str | None,
+) -> ReadOptions:
+    if not isinstance(charge_column, str | None):
         raise ValueError(
-            f"charge_column is {request.charge_column!r} for a {kind} file; it takes the name of a "
+            f"charge_column is {charge_column!r}; pass a column's name, or use columns=."
+        )
+    model = None if model is None else checks.integer(model, "model", 0)
+    return ReadOptions(model, charge_column, as_columns(columns), as_length_unit(unit))
+
+
+def _check_keywords(kind: str, options: ReadOptions) -> None:
+    if options.charge_column is not None and kind in ("pqr", "pdbqt", "mol2"):
+        raise ValueError(
+            f"charge_column is {options.charge_column!r} for a {kind} file; it takes the name of a "
             "column in an XYZ file or a table."
         )
-    if request.columns is not None and kind in ("pdbqt", "mol2"):
+    if options.columns is not None and kind in _FIXED_FIELDS:
         raise ValueError(f"columns is given for a {kind} file, whose fields are fixed; drop it.")
 
 
 def _in_angstrom(reading: Reading, unit: str | None) -> Reading:
-    length, cell = LENGTHS[unit or "angstrom"], reading.cell
-    return reading._replace(
-        atoms=reading.atoms * [length, length, length, 1],
-        cell=None if cell is None else cell._replace(vectors=cell.vectors * length),
-    )
+    length = LENGTHS[unit or "angstrom"]
+    cell = reading.cell
+    if cell is not None:
+        cell = cell._replace(vectors=cell.vectors * length)
+    return reading._replace(atoms=reading.atoms * [length, length, length, 1], cell=cell)
 
 
-def _read_file(path: FileName, request: Request, format: str | None) -> Reading:
-    # A number that overflows, on its way to Å and e or in a test, is refused below.
+def _check_positions(file: TextFile, kind: str, atoms: np.ndarray, unit: str | None) -> None:
+    if not file.size:
+        file.fail("the file is empty, and holds no atoms; write or copy it again.")
+    if not len(atoms):
+        file.fail(
+            f"read as {kind}, it holds no atoms; check the file, or pass format=.", at_line=False
+        )
+    if not np.isfinite(atoms).all():
+        file.fail("a number overflows in Å or e; check the file's units.", at_line=False)
+    span = np.ptp(atoms[:, :3], axis=0).max()
+    if unit is None and _SPAN_IN_METRES[0] < span < _SPAN_IN_METRES[1]:
+        file.warn(f"the positions span {span:.2g}, which looks like metres; convert them to Å.")
+
+
+def _check_charges(file: TextFile, kind: str, reading: Reading) -> None:
+    charges = reading.atoms[:, 3]
+    if not charges.any():
+        file.warn("all charges are zero; assign charges first, for example with pdb2pqr.")
+    elif other_quantity := resemblance(reading.atoms, reading.chosen_by):
+        remedy = "check the file" if kind in _FIXED_FIELDS else "pass columns= to choose"
+        file.warn(
+            f"the charges were taken from {reading.source}, but run from {charges.min():.4g} "
+            f"to {charges.max():.4g} with a sum of {charges.sum():.6g}, which looks like "
+            f"{other_quantity}; {remedy}."
+        )
+
+
+def _read_file(path: FileName, options: ReadOptions, format: str | None) -> Reading:
+    # A number that overflows, on its way to Å and e or in a test, is refused by the checks.
     with TextFile(path) as file, np.errstate(all="ignore"):
         kind = checks.choice(format or charge_format(file), CHARGE_FORMATS, "format")
-        _check_keywords(kind, request)
+        _check_keywords(kind, options)
         file.check_expansion()
-        reading = _in_angstrom(_READERS[kind](file, request), request.unit)
-        atoms = reading.atoms
-        if not file.size:
-            file.fail("the file is empty, and holds no atoms; write or copy it again.")
-        if not len(atoms):
-            file.fail(
-                f"read as {kind}, it holds no atoms; check the file, or pass format=.",
-                at_line=False,
-            )
-        if not np.isfinite(atoms).all():
-            file.fail("a number overflows in Å or e; check the file's units.", at_line=False)
-        if request.unit is None and 1e-11 < (span := np.ptp(atoms[:, :3], axis=0).max()) < 1e-7:
-            file.warn(f"the positions span {span:.2g}, which looks like metres; convert them to Å.")
-        if not atoms[:, 3].any():
-            file.warn(_NO_CHARGES)
-        elif lookalike := doubt(atoms, reading.warrant):
-            charges = atoms[:, 3]
-            remedy = "check the file" if kind in ("pdbqt", "mol2") else "pass columns= to choose"
-            file.warn(
-                f"the charges were taken from {reading.column}, but run from {charges.min():.4g} "
-                f"to {charges.max():.4g} with a sum of {charges.sum():.6g}, which looks like "
-                f"{lookalike}; {remedy}."
-            )
+        reading = _in_angstrom(_READERS[kind](file, options), options.unit)
+        _check_positions(file, kind, reading.atoms, options.unit)
+        _check_charges(file, kind, reading)
     return reading
+
+
+def _structure(reading: Reading, name: str) -> Structure:
+    positions = reading.atoms[:, :3].copy()
+    charges = reading.atoms[:, 3].copy()
+    cell = reading.cell
+    if cell is None:
+        return Structure(positions, charges, None, (False, False, False))
+    if cell.fault:
+        raise FileFormatError(f"{name}: {cell.fault}; correct it, or do without the cell.")
+    if cell.symmetry:
+        checks.warn(
+            f"{name}: the space group is {cell.symmetry!r}, but only the atoms listed were read; "
+            "if they are one asymmetric unit, expand them to P 1 first."
+        )
+    return Structure(positions, charges, cell.vectors, cell.pbc)
 
 
 def read_charges(
@@ -136,9 +166,9 @@ def read_charges(
         The ``(N, 3)`` positions in Å and the ``(N,)`` charges in e, as float64 NumPy arrays.
 
     Raises:
-        ValueError: With the file, the line and the cause. No atom is ever skipped.
+        ValueError: With the file, the line and the cause. No row is left out in silence.
     """
-    reading = _read_file(path, _request(model, charge_column, columns, unit), format)
+    reading = _read_file(path, _options(model, charge_column, columns, unit), format)
     if reading.cell is not None and any(reading.cell.pbc):
         checks.warn(
             f"{as_path(path)}: its periodic cell was dropped, so sums will be taken in free space, "
@@ -156,30 +186,32 @@ def read_structure(
     columns: str | Sequence[str] | None = None,
     unit: str | None = None,
 ) -> Structure:
-    """Return the named tuple ``(positions, charges, cell, pbc)`` of a file or an ASE ``Atoms``.
+    """Read charges with their periodic cell, from a file or from ASE's ``Atoms``.
 
-    The cell comes from ``Lattice`` and ``pbc`` in XYZ, ``CRYST1`` in PQR and PDBQT, or ``CRYSIN``
-    in MOL2; in the last two, sides of 1 Å mean that there is none. Without one, ``cell`` is None.
-    The keywords are those of ``read_charges``. Of ``Atoms``, the initial charges are taken, or the
-    array that ``charge_column`` names.
+    The cell comes from ``Lattice`` and ``pbc``, or from ``VEC`` lines, in XYZ; from ``CRYST1`` in
+    PQR and PDBQT; and from ``CRYSIN`` in MOL2. In those two records, sides of 1 Å mean no cell.
+
+    Args:
+        source: A file that ``read_charges`` reads, or an ``Atoms``.
+        model: Which model, molecule or frame of a file, from 0.
+        charge_column: The name of the column or the array of charges. By default, the first of
+            ``initial_charges``, ``charge`` and ``charges`` that is not all zero.
+        format: The file's format, as in ``read_charges``.
+        columns: The names of a file's columns, as in ``read_charges``.
+        unit: The unit of the positions and the cell, as in ``read_charges``.
+
+    Returns:
+        The named tuple ``(positions, charges, cell, pbc)``. Without a cell, ``cell`` is None.
+
+    Raises:
+        ValueError: If the source cannot be read, or declares a cell that is none.
     """
-    request = _request(model, charge_column, columns, unit)
-    if isinstance(source, AtomsLike):
-        if model or format or columns:
-            raise ValueError("model, format and columns are for files, but source is an Atoms.")
-        name, reading = "source", _in_angstrom(read_atoms(source, charge_column), unit)
-        if len(reading.atoms) and not reading.atoms[:, 3].any():
-            checks.warn("source: all charges are zero; call its set_initial_charges first.")
-    else:
-        name, reading = str(as_path(source)), _read_file(source, request, format)
-    positions, charges, cell = reading.atoms[:, :3].copy(), reading.atoms[:, 3].copy(), reading.cell
-    if cell is None:
-        return Structure(positions, charges, None, (False, False, False))
-    if cell.fault:
-        raise FileFormatError(f"{name}: {cell.fault}; correct it, or do without the cell.")
-    if cell.symmetry:
-        checks.warn(
-            f"{name}: the space group is {cell.symmetry!r}, but only the atoms listed were read; "
-            "if they are one asymmetric unit, expand them to P 1 first."
-        )
-    return Structure(positions, charges, cell.vectors, cell.pbc)
+    options = _options(model, charge_column, columns, unit)
+    if not isinstance(source, AtomsLike):
+        return _structure(_read_file(source, options, format), str(as_path(source)))
+    if model or format or columns:
+        raise ValueError("model, format and columns are for files, but source is an Atoms.")
+    reading = _in_angstrom(read_atoms(source, charge_column), unit)
+    if len(reading.atoms) and not reading.atoms[:, 3].any():
+        checks.warn("source: all charges are zero; call its set_initial_charges first.")
+    return _structure(reading, "source")

@@ -12,7 +12,7 @@ from .cell import Cell
 CHARGE_NAMES = ("initial_charges", "charge", "charges")
 
 
-class Request(NamedTuple):
+class ReadOptions(NamedTuple):
     """The keywords of ``read_charges``, checked."""
 
     model: int | None = None
@@ -21,21 +21,28 @@ class Request(NamedTuple):
     unit: str | None = None
 
 
-class Warrant(enum.Enum):
-    """Why a column was taken as the charges. The weaker the reason, the stricter the judge."""
+class ChosenBy(enum.Enum):
+    """Why a column was taken as the charges. The weaker the reason, the stricter its check."""
 
-    GUESSED = "it is the last of four numbers"
-    PLACED = "the format has its charges there"
-    NAMED = "the file calls it the charge"
-    CHOSEN = "the caller chose it"
+    GUESS = "it is the last of four numbers"
+    FORMAT = "the format has its charges there"
+    HEADER = "the file calls it the charge"
+    CALLER = "the caller chose it"
 
 
 class Reading(NamedTuple):
-    """The ``(N, 4)`` positions and charges, the column taken and why, and the cell if any."""
+    """What a reader found.
+
+    Attributes:
+        atoms: Shape ``(N, 4)``: x, y, z and the charge.
+        source: Where the charges stood, for a message, such as "field 9".
+        chosen_by: Why they were taken from there.
+        cell: The cell, if the file has one.
+    """
 
     atoms: np.ndarray
-    column: str
-    warrant: Warrant
+    source: str
+    chosen_by: ChosenBy
     cell: Cell | None = None
 
 

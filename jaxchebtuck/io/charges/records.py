@@ -3,15 +3,20 @@
 import re
 from collections.abc import Iterator
 
-from ..text import TextFile, chosen
+from ..text import TextFile, check_index
 from .cell import Cell, from_parameters
 
 #: x, y and z, and then a charge and a radius, or an occupancy and a B-factor.
 NUMBERS_PER_ATOM = 5
+#: x, y and z have eight columns each, from the 31st.
+_COORDINATES = (slice(30, 38), slice(38, 46), slice(46, 54))
+COORDINATES_END = _COORDINATES[-1].stop
+
 DECIMAL = re.compile(r"[-+]?\d*\.\d+")
 GLUED_MINUS = re.compile(r"(?<=[\d.])-(?=[\d.])")
 _COORDINATE = re.compile(r" *-?\d*\.\d{3}")
 _FRACTION = re.compile(r"\.\d")
+#: Records that may hold as many numbers as an atom.
 _OTHER_RECORDS = (
     "REMARK",
     "HEADER",
@@ -29,12 +34,12 @@ _OF_EXPERIMENTS = ("EXPDTA", "SEQRES", "ANISOU")
 
 def has_columns(line: str) -> bool:
     """Tell whether x, y and z fill the columns 31 to 54."""
-    return len(line) >= 54 and all(_COORDINATE.fullmatch(line, at, at + 8) for at in (30, 38, 46))
+    return len(line) >= COORDINATES_END and all(map(_COORDINATE.fullmatch, coordinates(line)))
 
 
 def coordinates(line: str) -> list[str]:
     """Return x, y and z of a line that ``has_columns``."""
-    return [line[30:38], line[38:46], line[46:54]]
+    return [line[columns] for columns in _COORDINATES]
 
 
 class _CrystalRecords:
@@ -122,6 +127,6 @@ class Records:
 
     def finish(self) -> Cell | None:
         """Check the choice of the model, and return its cell."""
-        chosen(self._file, self._model, self._models, "model", "models")
+        check_index(self._file, self._model, self._models, "model", "models")
         text = self._crystals.of_model(self._model or 0, self._models)
         return None if text is None else from_parameters(text, "CRYST1")

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .judge import is_whole
+from .plausibility import is_on_quarters
 
 # The first word of a row. In capitals, NET is a residue.
 _LABEL = re.compile(
@@ -26,11 +26,12 @@ def is_labelled_total(line: str) -> bool:
 
 def _is_lattice_site(row: np.ndarray, others: np.ndarray) -> bool:
     """Tell whether all rows lie on a lattice, where one site is often the sum of others."""
-    if is_whole(4 * others[:, :3]):
+    if is_on_quarters(others[:, :3]):
         return True
     distances = np.abs(others[:, :3])
     steps = np.where(distances > 0, distances, np.inf).min(0)
-    return is_whole(4 * distances / steps, _LATTICE_SLACK) and abs(row[3]) in np.abs(others[:, 3])
+    has_an_ions_charge = abs(row[3]) in np.abs(others[:, 3])
+    return has_an_ions_charge and is_on_quarters(distances / steps, _LATTICE_SLACK)
 
 
 def _is_sum(row: np.ndarray, others: np.ndarray) -> bool:

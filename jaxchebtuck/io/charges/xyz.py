@@ -14,13 +14,13 @@ import numpy as np
 
 from ..._base.limits import check_memory
 from ..lengths import LENGTHS
-from ..text import TextFile, chosen
+from ..text import TextFile, check_index
 from . import header
 from .cell import Cell, from_vectors
 from .comment import Comment, cell_of, mention_of_a_cell
-from .header import Layout
-from .notes import warn_of_mention, with_units
-from .reading import CHARGE_NAMES, Reading, Request, Warrant, choose_charges
+from .header import RowFormat
+from .reading import CHARGE_NAMES, ChosenBy, Reading, ReadOptions, choose_charges
+from .stated_units import warn_of_mention, with_units
 
 _BYTES_PER_ATOM = 32
 _UNIT_KEYS = ("units", "unit", "length_units", "length_unit", "pos_units", "pos_unit")
@@ -31,49 +31,49 @@ _QM9_EXTRA_LINES = 3
 
 
 class _Rows(NamedTuple):
-    """How to read a frame's atoms. ``others`` are further columns of charges, with their places."""
+    """How to read a frame's atoms. ``others`` gives the place of each further set of charges."""
 
-    layout: Layout
+    row_format: RowFormat
     others: dict[str, int]
 
 
-def _places(file: TextFile, properties: str) -> tuple[dict[tuple[str, int], int], int]:
+def _first_fields(file: TextFile, properties: str) -> tuple[dict[tuple[str, int], int], int]:
     """Return the first field of each property, by its name and width, and the count of fields."""
     parts = properties.lower().split(":")
     if len(parts) % 3:
         file.fail("Properties must list name:type:count triples; correct it.")
-    places = {}
+    starts = {}
     fields = 0
     for name, count in zip(parts[::3], parts[2::3], strict=True):
         width = file.integer(count, "a count in Properties")
         if width < 1:
             file.fail("a count in Properties is below 1; correct it.")
-        places[name, width] = fields
+        starts[name, width] = fields
         fields += width
-    return places, fields
+    return starts, fields
 
 
 def _extended_rows(file: TextFile, properties: str, wanted: str | None) -> _Rows:
-    places, fields = _places(file, properties)
-    start = places.get(("pos", 3), places.get(("positions", 3)))
+    starts, fields = _first_fields(file, properties)
+    x = starts.get(("pos", 3), starts.get(("positions", 3)))
     names = [wanted.lower()] if wanted else CHARGE_NAMES
-    charges = {name: places[name, 1] for name in names if (name, 1) in places}
-    if start is None or not charges:
-        present = ", ".join(name for name, _ in places)
+    charges = {name: starts[name, 1] for name in names if (name, 1) in starts}
+    if x is None or not charges:
+        present = ", ".join(name for name, _ in starts)
         file.fail(
             f"Properties has {present:.300}; it needs pos and a column of charges "
             f"({wanted or ', '.join(CHARGE_NAMES)}). If it has another name, pass charge_column=."
         )
     name = next(iter(charges))
-    columns = [start, start + 1, start + 2, charges.pop(name)]
-    warrant = Warrant.CHOSEN if wanted else Warrant.NAMED
-    return _Rows(Layout(None, columns, fields, name=name, warrant=warrant), charges)
+    places = [x, x + 1, x + 2, charges.pop(name)]
+    chosen_by = ChosenBy.CALLER if wanted else ChosenBy.HEADER
+    return _Rows(RowFormat(None, places, fields, name=name, chosen_by=chosen_by), charges)
 
 
-def _plain_layout(file: TextFile, comment: str, fields: int, wanted: str | None) -> Layout:
-    """Return the layout of rows with this many fields, which the comment may name."""
+def _plain_format(file: TextFile, comment: str, fields: int, wanted: str | None) -> RowFormat:
+    """Return the format of rows with this many fields, which the comment may name."""
     comment = comment.lstrip("#!% ")
-    named = header.header_layout(file, header.without_lead_in(comment), wanted)
+    named = header.format_of_header(file, header.without_lead_in(comment), wanted)
     if named is not None and fields == named.width:
         return named
     if named is not None and fields == named.width + 1:
@@ -88,10 +88,12 @@ def _plain_layout(file: TextFile, comment: str, fields: int, wanted: str | None)
             f"the atom has {fields} fields, and no Properties names them; name each with columns=, "
             'such as columns="element x y z q _".'
         )
-    return Layout(None, [1, 2, 3, 4], fields, warrant=Warrant.PLACED)
+    return RowFormat(None, [1, 2, 3, 4], fields, chosen_by=ChosenBy.FORMAT)
 
 
-def _remarks_on_units(file: TextFile, comment: Comment, row: str, request: Request) -> list[str]:
+def _remarks_on_units(
+    file: TextFile, comment: Comment, row: str, options: ReadOptions
+) -> list[str]:
     """Return the text that may set the units: all of a plain comment, or one key's value."""
     if not comment.properties:
         return [comment.text]
@@ -99,22 +101,22 @@ def _remarks_on_units(file: TextFile, comment: Comment, row: str, request: Reque
     # ASE writes Å whatever a key says, and atomic units may be those of the energy alone. A unit
     # that is only mentioned gives a warning.
     if "pbc" in comment.values and _ROW_BY_ASE.match(row):
-        if request.unit is None:
+        if options.unit is None:
             warn_of_mention(file, [f"units: {unit}"])
         return []
     return [f"units: {unit}" if unit in LENGTHS else f"some units: {unit}"]
 
 
-def _rows(file: TextFile, comment: Comment, row: str, request: Request) -> _Rows:
+def _rows(file: TextFile, comment: Comment, row: str, options: ReadOptions) -> _Rows:
     """Return how to read the atoms, of which ``row`` is the first."""
-    if request.columns is not None:
-        rows = _Rows(header.given_layout(request), {})
+    if options.columns is not None:
+        rows = _Rows(header.format_of_columns(options), {})
     elif comment.properties:
-        rows = _extended_rows(file, comment.properties, request.charge_column)
+        rows = _extended_rows(file, comment.properties, options.charge_column)
     else:
-        rows = _Rows(_plain_layout(file, comment.text, len(row.split()), request.charge_column), {})
-    remarks = _remarks_on_units(file, comment, row, request)
-    return rows._replace(layout=with_units(file, rows.layout, remarks, request))
+        rows = _Rows(_plain_format(file, comment.text, len(row.split()), options.charge_column), {})
+    remarks = _remarks_on_units(file, comment, row, options)
+    return rows._replace(row_format=with_units(file, rows.row_format, remarks, options))
 
 
 def _comment_line(file: TextFile) -> str:
@@ -134,9 +136,14 @@ def _atom_lines(file: TextFile, count: int) -> Iterator[str]:
         file.fail(f"the frame declares {count} atoms, but ends after {found}; the file is cut.")
 
 
+def is_of_qm9(comment: str) -> bool:
+    """Tell whether a comment is like those of the QM9 data set."""
+    return comment.lstrip().startswith("gdb")
+
+
 def _cell_after_atoms(file: TextFile, comment: str) -> Cell | None:
     """Read what follows a frame's atoms, and return the cell if that gives one."""
-    if comment.lstrip().startswith("gdb") and not file.next_filled().strip().isdecimal():
+    if is_of_qm9(comment) and not file.next_filled().strip().isdecimal():
         extra = list(itertools.islice(file.filled_lines(), _QM9_EXTRA_LINES))
         if extra and (len(extra) < _QM9_EXTRA_LINES or "InChI=" not in extra[-1]):
             file.fail("QM9 has frequencies, SMILES and InChI after the atoms; check their count.")
@@ -152,35 +159,37 @@ def _cell_after_atoms(file: TextFile, comment: str) -> Cell | None:
     return from_vectors(vectors, (count > 0, count > 1, count > 2)) if count else None
 
 
-def _read_frame(file: TextFile, count: int, comment: Comment, request: Request) -> Reading:
+def _read_frame(file: TextFile, count: int, comment: Comment, options: ReadOptions) -> Reading:
     lines = _atom_lines(file, count)
     first = next(lines)
-    layout, others = _rows(file, comment, first, request)
-    columns = [*layout.columns, *others.values()]
+    row_format, others = _rows(file, comment, first, options)
+    places = [*row_format.places, *others.values()]
     values = array("d")
     for line in itertools.chain([first], lines):
         words = line.split()
-        if len(words) != layout.width:
-            file.fail(f"the atom has {len(words)} fields, where {layout.width} belong.")
-        values.extend(file.number(words[index], f"field {index + 1}") for index in columns)
-    table = np.frombuffer(values).reshape(count, len(columns))
+        if len(words) != row_format.width:
+            file.fail(f"the atom has {len(words)} fields, where {row_format.width} belong.")
+        values.extend(file.number(words[index], f"field {index + 1}") for index in places)
+    table = np.frombuffer(values).reshape(count, len(places))
 
     if others:
-        charges = dict(zip([layout.name, *others], table[:, 3:].T, strict=True))
+        charges = dict(zip([row_format.name, *others], table[:, 3:].T, strict=True))
         name = choose_charges(charges, file.warn)
         table = np.column_stack([table[:, :3], charges[name]])
         if name in others:
-            layout = layout._replace(name=name, columns=[*layout.columns[:3], others[name]])
+            row_format = row_format._replace(
+                name=name, places=[*row_format.places[:3], others[name]]
+            )
 
     cell = _cell_after_atoms(file, comment.text) or cell_of(comment)
     if cell is not None:
-        cell = cell._replace(vectors=cell.vectors * layout.scales[:3])
+        cell = cell._replace(vectors=cell.vectors * row_format.scales[:3])
     elif mention := mention_of_a_cell(comment):
         file.warn(
             f"the comment has {mention!r:.80}, but no cell was read from it; if the structure is "
             'periodic, give its three vectors as Lattice="...".'
         )
-    return Reading(table * layout.scales, layout.column, layout.warrant, cell)
+    return Reading(table * row_format.scales, row_format.source, row_format.chosen_by, cell)
 
 
 def _skip_frame(file: TextFile, count: int, comment: str) -> None:
@@ -189,9 +198,9 @@ def _skip_frame(file: TextFile, count: int, comment: str) -> None:
     _cell_after_atoms(file, comment)
 
 
-def read_xyz(file: TextFile, request: Request) -> Reading:
+def read_xyz(file: TextFile, options: ReadOptions) -> Reading:
     """Return one frame's atoms."""
-    reading = Reading(np.zeros((0, 4)), "", Warrant.PLACED)
+    reading = Reading(np.zeros((0, 4)), "", ChosenBy.FORMAT)
     frames = 0
     for line in file.filled_lines():
         count = file.integer(line.strip(), "the count of atoms that starts a frame")
@@ -200,10 +209,10 @@ def read_xyz(file: TextFile, request: Request) -> Reading:
         what = f"{file.path}: a frame of {count} atoms"
         check_memory(_BYTES_PER_ATOM * count, what, "check its first line")
         comment = _comment_line(file)
-        if count and frames == (request.model or 0):
-            reading = _read_frame(file, count, Comment(comment), request)
+        if count and frames == (options.model or 0):
+            reading = _read_frame(file, count, Comment(comment), options)
         else:
             _skip_frame(file, count, comment)
         frames += 1
-    chosen(file, request.model, frames, "model", "frames")
+    check_index(file, options.model, frames, "model", "frames")
     return reading

@@ -1,43 +1,70 @@
-"""Gaussian cube files."""
+"""Gaussian cube files.
+
+The values follow a header, with z running fastest::
+
+    two lines of title
+    atoms   origin x y z   [values per point]     a negative count announces orbitals
+    nx      step x y z                            three negative counts mean Å, and not bohr
+    ny      step x y z
+    nz      step x y z
+    number  charge  x y z                         one line for each atom
+    [count of orbitals, and their numbers]        the orbitals then alternate, point by point
+"""
 
 import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...units import BOHR
 from ..lengths import LENGTHS
-from ..text import TextFile, chosen
+from ..text import TextFile, check_index
 from .volume import Grid, format_values, make_axes, numbers, read_values
 
 # Not as part of the values' unit, such as e/Angstrom^3.
-_ANGSTROM = re.compile(
-    r"(?<!/)(?<!/ )(?<!per )\b([aå]ngstr\w+|angs?|å)\b(?![*^-]|\d)", re.IGNORECASE
-)
-_BOHR = re.compile(r"(?<!/)(?<!/ )(?<!per )\bbohrs?\b(?![*^-])", re.IGNORECASE)
+_UNITS = {
+    "angstrom": re.compile(
+        r"(?<!/)(?<!/ )(?<!per )\b([aå]ngstr\w+|angs?|å)\b(?![*^-]|\d)", re.IGNORECASE
+    ),
+    "bohr": re.compile(r"(?<!/)(?<!/ )(?<!per )\bbohrs?\b(?![*^-])", re.IGNORECASE),
+}
 _VALUE = re.compile(r"[-+]?\d*\.\d{4}")
 _MOST_BLANK_LINES = 10_000
+_MOST_ORBITALS = 100_000
+_VALUES_PER_LINE = 6
 
 
-def _length_unit(file: TextFile, title: str, counts: Sequence[int], unit: str | None) -> float:
+class _Header(NamedTuple):
+    """What precedes the values. Lengths are in the file's unit, and counts keep their signs."""
+
+    title: str
+    origin: list[float]
+    counts: list[int]
+    steps: list[list[float]]
+    datasets: int
+
+
+def _length_unit(file: TextFile, header: _Header, unit: str | None) -> float:
     """Return the file's unit of length in Å."""
     if unit is not None:
         return LENGTHS[unit]
-    negative = sum(count < 0 for count in counts)
+    negative = sum(count < 0 for count in header.counts)
+    taken = "angstrom" if negative == 3 else "bohr"
+    in_title = [name for name, pattern in _UNITS.items() if pattern.search(header.title)]
     if negative in (1, 2):
         file.warn(
             "the counts have mixed signs, so lengths are taken as bohr; pass unit= to choose."
         )
-    elif bool(_ANGSTROM.search(title)) != bool(bohr := _BOHR.search(title)):
-        said, taken = "bohr" if bohr else "angstrom", "angstrom" if negative else "bohr"
-        if said != taken:
-            file.warn(
-                f"the title speaks of {said}, but the signs of the counts mean {taken}, which was "
-                f'taken; pass unit="{said}" or unit="{taken}" to choose.'
-            )
-    return 1.0 if negative == 3 else BOHR
+    elif in_title and taken not in in_title:
+        said = in_title[0]
+        file.warn(
+            f"the title speaks of {said}, but the signs of the counts mean {taken}, which was "
+            f'taken; pass unit="{said}" or unit="{taken}" to choose.'
+        )
+    return LENGTHS[taken]
 
 
 def _orbitals_follow(file: TextFile) -> bool:
@@ -48,41 +75,57 @@ def _orbitals_follow(file: TextFile) -> bool:
     return rows[0][0] == str(len(rows[0]) - 1) and all(map(_VALUE.match, rows[1]))
 
 
+def _next_row(file: TextFile) -> list[str]:
+    """Return the words of the next line that is not blank."""
+    for line in itertools.islice(file.lines(), _MOST_BLANK_LINES):
+        if words := line.split():
+            return words
+    file.fail("the header breaks off; the file is cut.")
+
+
+def _count_of_orbitals(file: TextFile) -> int:
+    """Read the list of orbitals, which may take several lines."""
+    record = _next_row(file)
+    count = file.integer(record[0], "the count of orbitals")
+    while len(record) <= min(count, _MOST_ORBITALS):
+        record += _next_row(file)
+    if len(record) != count + 1 or not all(word.lstrip("-").isdigit() for word in record):
+        file.fail("a negative count of atoms needs a list of orbitals here; correct the header.")
+    return count
+
+
+def _read_header(file: TextFile) -> _Header:
+    title = " ".join(itertools.islice(file.lines(), 2))
+    words = _next_row(file)
+    origin = numbers(file, words[1:4], 3, "the origin, after the count of atoms,")
+    atoms = file.integer(words[0], "the count of atoms")
+    datasets = file.integer(words[4], "the count of values per point") if len(words) > 4 else 1
+
+    counts = []
+    steps = []
+    for _ in range(3):
+        count, *step = _next_row(file)
+        counts.append(file.integer(count, "a count of points"))
+        steps.append(numbers(file, step, 3, "an axis, after its count,"))
+    for _ in range(abs(atoms)):
+        atom = _next_row(file)[1:]
+        expected = 3 if len(atom) == 3 else 4  # some programs leave out the charge
+        numbers(file, atom, expected, "an atom, after its number,")
+    if atoms < 0 or _orbitals_follow(file):
+        datasets = _count_of_orbitals(file)
+    return _Header(title, origin, counts, steps, datasets)
+
+
 def read_cube(file: TextFile, dataset: int | None, unit: str | None) -> Grid:
     """Return one data set's values, and the axes in Å."""
-    lines = file.lines()
-    title = " ".join(itertools.islice(lines, 2))
-
-    def row() -> list[str]:
-        rows = filter(None, map(str.split, itertools.islice(lines, _MOST_BLANK_LINES)))
-        return next(rows, None) or file.fail("the header breaks off; the file is cut.")
-
-    first = row()
-    origin = numbers(file, first[1:4], 3, "the origin, after the count of atoms,")
-    atoms = file.integer(first[0], "the count of atoms")
-    sets = file.integer(first[4], "the count of values per point") if len(first) > 4 else 1
-    counts, steps = [], []
-    for _ in range(3):
-        words = row()
-        counts.append(file.integer(words[0], "a count of points"))
-        steps.append(numbers(file, words[1:], 3, "an axis, after its count,"))
-    for _ in range(abs(atoms)):
-        words = row()
-        numbers(file, words[1:], 3 if len(words) == 4 else 4, "an atom, after its number,")
-    if atoms < 0 or _orbitals_follow(file):
-        record = row()
-        sets = file.integer(record[0], "the count of orbitals")
-        while len(record) <= min(sets, 100_000):
-            record += row()
-        if len(record) != sets + 1 or not all(word.lstrip("-").isdigit() for word in record):
-            file.fail(
-                "a negative count of atoms needs a list of orbitals here; correct the header."
-            )
-    shape, scale = [abs(count) for count in counts], _length_unit(file, title, counts, unit)
-    axes = make_axes(file, shape, origin, steps, sets)
-    chosen(file, dataset, sets, "dataset", "data sets")
-    values = read_values(file, math.prod(shape) * sets, footer=False).reshape(*shape, sets)
-    return np.ascontiguousarray(values[..., dataset or 0]), tuple(axis * scale for axis in axes)
+    header = _read_header(file)
+    length = _length_unit(file, header, unit)
+    shape = [abs(count) for count in header.counts]
+    axes = make_axes(file, shape, header.origin, header.steps, header.datasets)
+    check_index(file, dataset, header.datasets, "dataset", "data sets")
+    stream = read_values(file, math.prod(shape) * header.datasets, has_footer=False)
+    values = stream.reshape(*shape, header.datasets)[..., dataset or 0]
+    return np.ascontiguousarray(values), tuple(axis * length for axis in axes)
 
 
 def cube_text(values: np.ndarray, origin: Sequence[float], steps: Sequence[float]) -> Iterator[str]:
@@ -92,4 +135,4 @@ def cube_text(values: np.ndarray, origin: Sequence[float], steps: Sequence[float
         yield f"{count:5d} {format_values(np.array([row]) / BOHR, 3)}"
     yield f"{0:5d} {format_values(np.array([[0, *origin]]) / BOHR, 4)}"
     for plane in values:
-        yield format_values(plane, 6)
+        yield format_values(plane, _VALUES_PER_LINE)

@@ -9,6 +9,9 @@ import numpy as np
 from ..text import TextFile
 from .volume import Grid, format_values, make_axes, numbers, read_values
 
+_MOST_HEADER_LINES = 10_000
+_VALUES_PER_LINE = 3
+_VALUES_PER_PIECE = _VALUES_PER_LINE * 2**15
 _FOOTER = """attribute "dep" string "positions"
 object "regular positions regular connections" class field
 component "positions" value 1
@@ -35,7 +38,10 @@ def _check_array(file: TextFile, text: str, shape: Sequence[int] | None) -> None
 
 def read_dx(file: TextFile) -> Grid:
     """Return the values and the axes, in the file's unit of length."""
-    shape, origin, steps = None, None, list[list[float]]()
+    shape = None
+    origin = None
+    steps: list[list[float]] = []
+    has_array = False
     for line in file.lines():
         words = line.partition("#")[0].lower().replace('"', " ").split()
         if "gridpositions" in words:
@@ -49,29 +55,29 @@ def read_dx(file: TextFile) -> Grid:
             steps.append(numbers(file, words[1:], 3, "delta"))
         elif words[:1] == ["object"] and "array" in words:
             _check_array(file, " ".join(words), shape)
+            has_array = True
             break
-        elif file.line > 10_000:
+        if file.line >= _MOST_HEADER_LINES:
             break
-    else:
-        shape = None
-    if shape is None or origin is None or len(steps) != 3 or file.line > 10_000:
+    if shape is None or origin is None or len(steps) != 3 or not has_array:
         file.fail(
             "an OpenDX header needs gridpositions, an origin, three deltas and an array, and one "
             "is missing; check that this is a whole DX file."
         )
     axes = make_axes(file, shape, origin, steps)
-    return read_values(file, math.prod(shape), footer=True).reshape(shape), axes
+    return read_values(file, math.prod(shape), has_footer=True).reshape(shape), axes
 
 
 def dx_text(values: np.ndarray, origin: Sequence[float], steps: Sequence[float]) -> Iterator[str]:
     """Yield a file in APBS's layout, which is the one that PyMOL reads rightly."""
     counts = " ".join(map(str, values.shape))
     yield f"# Written by jaxchebtuck\nobject 1 class gridpositions counts {counts}\n"
-    for name, row in zip(["origin"] + ["delta"] * 3, [origin, *np.diag(steps)], strict=True):
-        yield f"{name} {format_values(np.array([row]), 3)}"
+    yield f"origin {format_values(np.array([origin]), 3)}"
+    for step in np.diag(steps):
+        yield f"delta {format_values(step[None], 3)}"
     yield f"object 2 class gridconnections counts {counts}\n"
     yield f"object 3 class array type double rank 0 items {values.size} data follows\n"
     flat = values.ravel()
-    for start in range(0, len(flat), 3 * 2**15):
-        yield format_values(flat[None, start : start + 3 * 2**15], 3)
+    for start in range(0, len(flat), _VALUES_PER_PIECE):
+        yield format_values(flat[None, start : start + _VALUES_PER_PIECE], _VALUES_PER_LINE)
     yield _FOOTER

@@ -13,10 +13,15 @@ from ...function.points import is_float32
 from ..atomic import replacing
 from ..formats import GRID_FORMATS, grid_format
 from ..lengths import LENGTHS, as_length_unit
-from ..text import FileName, TextFile, as_path, chosen, suffix
+from ..text import FileName, TextFile, as_path, check_index, suffix
 from .cube import cube_text, read_cube
 from .dx import dx_text, read_dx
 from .volume import Grid
+
+#: How far a coordinate may lie from its even place: in steps, and in float32 also of its size.
+_UNEVENNESS = 1e-6
+_FLOAT32_ROUNDING = 4e-7
+_GZIP_LEVEL = 4
 
 
 def read_grid(
@@ -46,7 +51,7 @@ def read_grid(
         if checks.choice(format or grid_format(file), GRID_FORMATS, "format") == "cube":
             values, axes = read_cube(file, dataset, unit)
         else:
-            chosen(file, dataset, 1, "dataset", "data sets")
+            check_index(file, dataset, 1, "dataset", "data sets")
             values, axes = read_dx(file)
             axes = tuple(axis * LENGTHS[unit or "angstrom"] for axis in axes)
         if not all(np.isfinite(axis).all() for axis in axes):
@@ -60,9 +65,12 @@ def _even_axis(axis: ArrayLike, count: int, name: str) -> np.ndarray:
         raise ValueError(
             f"{name} has shape {points.shape}; values needs {count} coordinates there."
         )
-    even, step = np.linspace(points[0], points[-1], count), np.ptp(points) / max(count - 1, 1)
-    rounding = 4e-7 * np.abs(points).max() if is_float32(checks.real_array(axis, name)) else 0
-    if np.abs(points - even).max() > 1e-6 * step + rounding or (count > 1 and not step):
+    even = np.linspace(points[0], points[-1], count)
+    step = np.ptp(points) / max(count - 1, 1)
+    slack = _UNEVENNESS * step
+    if is_float32(checks.real_array(axis, name)):
+        slack += _FLOAT32_ROUNDING * np.abs(points).max()
+    if np.abs(points - even).max() > slack or (count > 1 and not step):
         raise ValueError(
             f"{name} is not evenly spaced, which the format needs; resample with "
             "f.on_grid at numpy.linspace."
@@ -71,10 +79,13 @@ def _even_axis(axis: ArrayLike, count: int, name: str) -> np.ndarray:
 
 
 def write_grid(path: FileName, values: ArrayLike, axes: Sequence[ArrayLike] | Array) -> None:
-    """Write ``(nx, ny, nz)`` values on evenly spaced axes in Å, with 13 digits.
+    """Write values on a regular grid, with 13 digits. A failed write leaves an old file whole.
 
-    The suffix selects OpenDX (``.dx``) or cube (``.cube``, ``.cub``); ``.gz`` may follow.
-    Descending axes are flipped. A failed write leaves an old file whole.
+    Args:
+        path: The file. Its suffix selects OpenDX (``.dx``) or cube (``.cube``, ``.cub``), and
+            ``.gz`` may follow.
+        values: Shape ``(nx, ny, nz)``.
+        axes: Three evenly spaced coordinate vectors, in Å. Descending ones are flipped.
     """
     path = as_path(path)
     if suffix(path) not in ("dx", "cube", "cub"):
@@ -86,12 +97,13 @@ def write_grid(path: FileName, values: ArrayLike, axes: Sequence[ArrayLike] | Ar
             "three coordinate vectors."
         )
     even = [_even_axis(axes[index], n, f"axes[{index}]") for index, n in enumerate(array.shape)]
-    array = np.flip(array, tuple(index for index, axis in enumerate(even) if axis[0] > axis[-1]))
+    descending = tuple(index for index, axis in enumerate(even) if axis[0] > axis[-1])
+    origin = [axis.min() for axis in even]
     steps = [np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else 1.0 for axis in even]
-    text = (dx_text if suffix(path) == "dx" else cube_text)(array, [a.min() for a in even], steps)
+    as_text = dx_text if suffix(path) == "dx" else cube_text
     with contextlib.ExitStack() as stack:
         file: BinaryIO | gzip.GzipFile = stack.enter_context(replacing(path))
         if path.suffix.lower() == ".gz":
-            file = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
-        for piece in text:
+            file = stack.enter_context(gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0))
+        for piece in as_text(np.flip(array, descending), origin, steps):
             file.write(piece.encode("ascii"))

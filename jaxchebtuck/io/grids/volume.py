@@ -9,9 +9,22 @@ import numpy as np
 from ..._base.limits import check_memory
 from ..text import TextFile
 
+# Fortran drops the E where an exponent has three digits, as in 0.33004-101.
 _FORTRAN_EXPONENT = re.compile(r"(\.\d+)([-+]\d{3})(?![\d.])")
 _GLUED_MINUS = re.compile(r"(?<=\d)-")
 _FOOTER = re.compile(r"\s*(?!nan|inf)[a-z]{2}", re.IGNORECASE)
+
+#: The values are held twice in float64: in parts, and joined.
+_BYTES_PER_VALUE = 16
+#: How far the end of an axis may lie off its direction, in steps.
+_LARGEST_DRIFT = 1e-5
+#: The most text that is read: so many characters for each value, and so many more.
+_CHARACTERS_PER_VALUE = 100
+_SPARE_CHARACTERS = 2**23
+#: The last characters of the values, which show whether the file was cut.
+_TAIL = 400
+#: Values of up to this many characters were not written to a fixed width.
+_SHORT_VALUE = 6
 
 Grid = tuple[np.ndarray, tuple[np.ndarray, ...]]
 
@@ -28,80 +41,97 @@ def make_axes(
     shape: Sequence[int],
     origin: Sequence[float],
     steps: Sequence[Sequence[float]],
-    sets: int = 1,
+    datasets: int = 1,
 ) -> tuple[np.ndarray, ...]:
     """Check a header's geometry and size, and return the coordinates along each axis."""
-    if min(*shape, sets) < 1:
+    if min(*shape, datasets) < 1:
         file.fail(f"the header gives the shape {tuple(shape)}; each count must be at least 1.")
-    needed = 16 * math.prod(map(float, (*shape, sets)))
+    needed = _BYTES_PER_VALUE * math.prod(map(float, (*shape, datasets)))
     check_memory(needed, f"{file.path}: a grid of shape {tuple(shape)}", "check the header")
     matrix = np.array(steps)
-    along = np.diag(matrix)
-    drift = np.abs(matrix - np.diag(along)) * (np.array(shape)[:, None] - 1)
-    if (drift > 1e-5 * np.abs(along)).any() or ((along == 0) & (np.array(shape) > 1)).any():
+    spacings = np.diag(matrix)
+    intervals = np.array(shape) - 1
+    drift = np.abs(matrix - np.diag(spacings)) * intervals[:, None]
+    is_skewed = (drift > _LARGEST_DRIFT * np.abs(spacings)).any()
+    if is_skewed or ((spacings == 0) & (intervals > 0)).any():
         file.fail(
             f"the axes {matrix.tolist()} are skewed, rotated or of no length; resample the data "
             "on a grid along x, y and z.",
             at_line=False,
         )
-    return tuple(o + s * np.arange(n) for o, s, n in zip(origin, along, shape, strict=True))
+    return tuple(
+        start + spacing * np.arange(count)
+        for start, spacing, count in zip(origin, spacings, shape, strict=True)
+    )
 
 
-def _by_line(file: TextFile, block: str, footer: bool) -> tuple[np.ndarray, bool]:
-    """Read a piece that has oddities. Also tell whether the footer began in it."""
+def _plain_values(block: str) -> np.ndarray | None:
+    """Return the values of a block that is nothing but finite numbers. This is the fast way."""
+    try:
+        values = np.array(block.split(), float)
+    except ValueError:
+        return None
+    return values if "_" not in block and np.isfinite(values).all() else None
+
+
+def _values_by_line(file: TextFile, block: str, has_footer: bool) -> tuple[np.ndarray, bool]:
+    """Read a block that has oddities. Also tell whether the footer began in it."""
     values: list[float] = []
     for line in block.split("\n"):
-        if footer and _FOOTER.match(line):
+        if has_footer and _FOOTER.match(line):
             return np.array(values), True
-        line = _GLUED_MINUS.sub(" -", _FORTRAN_EXPONENT.sub(r"\1e\2", line.partition("#")[0]))
-        values.extend(file.number(word, "a value") for word in line.split())
+        line = _FORTRAN_EXPONENT.sub(r"\1e\2", line.partition("#")[0])
+        words = _GLUED_MINUS.sub(" -", line).split()
+        values.extend(file.number(word, "a value") for word in words)
         file.line += 1
     file.line -= 1
     return np.array(values), False
 
 
-def read_values(file: TextFile, count: int, footer: bool) -> np.ndarray:
-    """Read exactly ``count`` values. If ``footer``, they end at a line that starts with a word."""
-    parts, found, done, last = [], 0, False, ""
-    allowance = file.size + 2**23
+def _ends_inside_a_value(tail: str) -> bool:
+    """Tell whether text ends, with no line break, in a value shorter than five equal ones."""
+    lengths = [len(word.lstrip("+-")) for word in tail.split()[-6:]]
+    if tail != tail.rstrip() or len(lengths) < 6:
+        return False
+    *others, last = lengths
+    return len(set(others)) == 1 and others[0] > max(last, _SHORT_VALUE)
+
+
+def read_values(file: TextFile, count: int, has_footer: bool) -> np.ndarray:
+    """Read exactly ``count`` values. A footer begins at a line that starts with a word."""
+    parts = []
+    found = 0
+    in_footer = False
+    tail = ""
+    allowance = file.size + _SPARE_CHARACTERS
     for block in file.blocks():
-        if file.size > allowance + 100 * found:
+        if file.size > allowance + _CHARACTERS_PER_VALUE * found:
             file.fail(f"the file goes on far beyond what its {found} values need; is it a grid?")
-        if done:  # reading on checks the gzip sum
+        if in_footer:  # reading on checks the gzip sum
             continue
-        try:
-            part = np.array(block.split(), float)
-            clean = "_" not in block and np.isfinite(part).all()
-        except ValueError:
-            clean = False
-        if not clean:
-            part, done = _by_line(file, block, footer)
-        found, last = found + len(part), (last + block[-400:])[-400:]
+        part = _plain_values(block)
+        if part is None:
+            part, in_footer = _values_by_line(file, block, has_footer)
+        found += len(part)
+        tail = (tail + block[-_TAIL:])[-_TAIL:]
         if found > count:
             break
         parts.append(part)
     if found != count:
+        following = f"at least {found}" if found > count else found
         file.fail(
-            f"the header declares {count} values, but {'at least ' * (found > count)}{found} "
-            "follow; the file is cut, has a stray line, or its header is wrong.",
+            f"the header declares {count} values, but {following} follow; the file is cut, has a "
+            "stray line, or its header is wrong.",
             at_line=False,
         )
-    lengths = [len(word.lstrip("+-")) for word in last.split()[-6:]]
-    if (
-        not done
-        and last == last.rstrip()
-        and len(lengths) == 6
-        and len(set(lengths[:5])) == 1
-        and 6 < lengths[0] > lengths[5]
-    ):
-        file.fail(f"the file is cut inside its last value, {last.split()[-1]!r}.", at_line=False)
+    if not in_footer and _ends_inside_a_value(tail):
+        file.fail(f"the file is cut inside its last value, {tail.split()[-1]!r}.", at_line=False)
     return np.concatenate(parts)
 
 
 def format_values(values: np.ndarray, per_line: int) -> str:
     """Write each row of a matrix on lines of its own. No number passes 20 characters."""
-    full, rest = divmod(values.shape[1], per_line)
-    row = "".join(
-        " ".join(["%.12e"] * count) + "\n" for count in [per_line] * full + [rest] if count
-    )
+    full_lines, rest = divmod(values.shape[1], per_line)
+    counts = [per_line] * full_lines + [rest]
+    row = "".join(" ".join(["%.12e"] * count) + "\n" for count in counts if count)
     return (row * len(values)) % tuple(values.ravel().tolist())
