@@ -37,6 +37,11 @@ def under_trace(*trees: Any) -> bool:
     return is_traced(trees) or is_traced(jax.lax.neg(np.int32(0)))
 
 
+def all_finite(tree: object) -> bool:
+    """Tell whether concrete arrays hold neither NaN nor infinity."""
+    return all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree))
+
+
 def to_host(tree: Any) -> Any:
     """Copy every leaf to a float64 NumPy array."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
@@ -159,6 +164,15 @@ def nan_unless(ok: Array | bool, dtype: jax.typing.DTypeLike) -> jax.Array:
     ``jnp.where(ok, value, nan)`` would leave them at a plausible zero.
     """
     return jnp.where(ok, jnp.ones((), dtype), jnp.full((), jnp.nan, dtype))
+
+
+def with_derivative_of(value: Array, live: Array) -> jax.Array:
+    """Return ``value``, but with the derivatives of every order that ``live`` has.
+
+    It joins two ways to compute one quantity: one that keeps more digits, and one that can be
+    differentiated.
+    """
+    return jnp.asarray(jax.lax.stop_gradient(value) + (live - jax.lax.stop_gradient(live)))
 
 
 def add_at(array: jax.Array, block: jax.Array, corner: Sequence[Array]) -> jax.Array:

@@ -1,13 +1,25 @@
-"""Loops that keep memory bounded under ``jit``, ``vmap`` and both modes of differentiation."""
+"""Loops that keep memory bounded under ``jit``, ``vmap`` and both modes of differentiation.
+
+A loop over blocks of rows is written with ``map_blocks`` or ``add_blocks``. With ``on_host`` they
+are Python loops over NumPy arrays, so that one algorithm can serve both kinds of array.
+
+Three things here lean on JAX, and ``tests/base/test_jax_behaviour.py`` watches each:
+
+- Reverse mode stores what every step of a loop computes, so each step is checkpointed.
+- ``vmap`` of a blocked loop makes every block as large as the batch, so ``pointwise`` has a
+  batching rule that merges the mapped axis into the points.
+- JAX cannot transpose through such a rule, so it is left out where no ``vmap`` can need it.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from .._base.arrays import Array, pad_rows, round_up
@@ -15,69 +27,106 @@ from .._base.coordinates import Coordinates
 from .sharding import auto_shard_count, in_shard_map, vary_like, with_auto_sharding
 
 Data = TypeVar("Data")
+State = TypeVar("State")
 
 # An accelerator's blocks fill the memory limit, so a further axis must shrink them, down to this.
 _SMALL_BLOCK = 2048
+# Blocks hold a multiple of this many rows, which suits vector units.
+_ROW_MULTIPLE = 8
 
 
-def _block_shape(count: int, size: int) -> tuple[int, int]:
-    blocks = -(-count // size)
-    return blocks, min(size, round_up(count / blocks, 8))
+def _row_count(rows: Any) -> int:
+    return len(jax.tree.leaves(rows)[0])
 
 
-def _cut(leaf: Array, shares: int, blocks: int, size: int, repeat_last: bool) -> jax.Array:
-    """Return ``(blocks, shares * size, ...)``. Each block takes from every device's share."""
-    rest = leaf.shape[1:]
-    parts = jnp.reshape(leaf, (shares, len(leaf) // shares, *rest))
-    last = parts[:, -1:] if repeat_last else jnp.zeros_like(parts[:, -1:])
-    filler = jnp.broadcast_to(last, (shares, blocks * size - parts.shape[1], *rest))
-    parts = jnp.concatenate([parts, filler], 1).reshape(shares, blocks, size, *rest)
-    return parts.swapaxes(0, 1).reshape(blocks, shares * size, *rest)
+def _host_blocks(rows: Any, size: int) -> Iterator[Any]:
+    """Yield blocks of NumPy rows. No rows make one empty block."""
+    leaves, structure = jax.tree.flatten(rows)
+    for start in range(0, max(_row_count(rows), 1), size):
+        yield jax.tree.unflatten(structure, [leaf[start : start + size] for leaf in leaves])
+
+
+def _cut(rows: Any, size: int, repeat_last: bool) -> tuple[Any, int]:
+    """Return the rows as ``(blocks, rows in a block, ...)``, and how many devices share them.
+
+    Each block takes from every device's share, so no row moves to another device. The last block
+    is filled up with zeros, or with copies of the last row.
+    """
+    shares = math.gcd(_row_count(rows), auto_shard_count(rows))
+    per_share = _row_count(rows) // shares
+    blocks = math.ceil(per_share / size)
+    size = min(size, round_up(per_share / blocks, _ROW_MULTIPLE))
+
+    def cut(leaf: Array) -> jax.Array:
+        rest = leaf.shape[1:]
+        parts = jnp.reshape(leaf, (shares, per_share, *rest))
+        last = parts[:, -1:] if repeat_last else jnp.zeros_like(parts[:, -1:])
+        filler = jnp.broadcast_to(last, (shares, blocks * size - per_share, *rest))
+        parts = jnp.concatenate([parts, filler], 1).reshape(shares, blocks, size, *rest)
+        return parts.swapaxes(0, 1).reshape(blocks, shares * size, *rest)
+
+    return jax.tree.map(cut, rows), shares
 
 
 def _join(leaf: jax.Array, shares: int, count: int) -> jax.Array:
     """Undo ``_cut``."""
-    blocks, size, rest = len(leaf), leaf.shape[1] // shares, leaf.shape[2:]
+    blocks, width, *rest = leaf.shape
+    size = width // shares
     parts = leaf.reshape(blocks, shares, size, *rest).swapaxes(0, 1)
     return parts.reshape(shares, blocks * size, *rest)[:, : count // shares].reshape(count, *rest)
 
 
-def map_blocks(fn: Callable[[Any], Any], rows: Any, size: int) -> Any:
+def map_blocks(fn: Callable[[Any], Any], rows: Any, size: int, *, on_host: bool = False) -> Any:
     """Apply ``fn`` to at most ``size`` rows a device at a time, and join the results."""
+    if on_host:
+        results = [fn(block) for block in _host_blocks(rows, size)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
     return with_auto_sharding(partial(_map_blocks, fn, size), rows)
 
 
 def _map_blocks(fn: Callable[[Any], Any], size: int, rows: Any) -> Any:
-    count = len(jax.tree.leaves(rows)[0])
+    count = _row_count(rows)
     if count == 0:
         shapes = jax.eval_shape(fn, jax.tree.map(lambda leaf: pad_rows(leaf, 1), rows))
         return jax.tree.map(lambda out: jnp.zeros((0, *out.shape[1:]), out.dtype), shapes)
     if count <= size:
         return fn(rows)
-    shares = math.gcd(count, auto_shard_count(rows))
-    shape = _block_shape(count // shares, size)
     # Copies of a real row are valid input for any fn; zeros might not be.
-    blocks = jax.tree.map(lambda leaf: _cut(leaf, shares, *shape, repeat_last=True), rows)
+    blocks, shares = _cut(rows, size, repeat_last=True)
     results = jax.lax.map(jax.checkpoint(fn, prevent_cse=False), blocks)
     return jax.tree.map(lambda out: _join(out, shares, count), results)
 
 
-def add_blocks(add: Callable[[Any, Any], Any], total: Any, rows: Any, size: int) -> Any:
+def add_blocks(
+    add: Callable[[Any, Any], Any], total: Any, rows: Any, size: int, *, on_host: bool = False
+) -> Any:
     """Run ``total = add(total, block)`` over blocks of rows. Rows of zeros must add nothing."""
+    if on_host:
+        return reduce(add, _host_blocks(rows, size), total) if _row_count(rows) else total
     return with_auto_sharding(partial(_add_blocks, add, size), total, rows)
 
 
 def _add_blocks(add: Callable[[Any, Any], Any], size: int, total: Any, rows: Any) -> Any:
-    count, total = len(jax.tree.leaves(rows)[0]), vary_like(total, rows)
+    count = _row_count(rows)
+    total = vary_like(total, rows)
     if count <= size:
         return add(total, rows) if count else total
-    shares = math.gcd(count, auto_shard_count(rows))
-    shape = _block_shape(count // shares, size)
-    blocks = jax.tree.map(lambda leaf: _cut(leaf, shares, *shape, repeat_last=False), rows)
+    blocks, _ = _cut(rows, size, repeat_last=False)
     step = jax.checkpoint(add, prevent_cse=False)
     if in_shard_map():  # what add closes over may vary too, and only a trial shows that
         total = vary_like(total, add(total, jax.tree.map(lambda leaf: leaf[0], blocks)))
     return jax.lax.scan(lambda total, block: (step(total, block), None), total, blocks)[0]
+
+
+def while_loop(
+    going: Callable[[State], Any], step: Callable[[State], State], state: State, *, on_host: bool
+) -> State:
+    """Run ``state = step(state)`` for as long as ``going(state)`` holds."""
+    if not on_host:
+        return jax.lax.while_loop(going, step, vary_like(state))
+    while going(state):
+        state = step(state)
+    return state
 
 
 def _jvp_of_moving(fn: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
@@ -114,10 +163,13 @@ class Pointwise(Generic[Data]):
     def derivative(self) -> "Pointwise[Data]":
         """Return the function that gives this one's jet."""
         if self.jet is not None:
-            jet, size = self.jet, self.jet_size or self.size
-        else:
-            jet, size = self._forward_jet, min(self.size, max(self.size // 4, _SMALL_BLOCK))
-        return Pointwise(jet, size, fixed_points=self.fixed_points)
+            return Pointwise(self.jet, self.jet_size or self.size, fixed_points=self.fixed_points)
+        # In three variables, a point then carries four numbers for each one.
+        return Pointwise(self._forward_jet, self.size_for(4), fixed_points=self.fixed_points)
+
+    def size_for(self, copies: int) -> int:
+        """Return the size of a block in which each point takes so many times the memory."""
+        return min(self.size, max(self.size // max(copies, 1), _SMALL_BLOCK))
 
     def _forward_jet(self, data: Data, points: Coordinates) -> jax.Array:
         def moved(rounded: Array) -> Array:
@@ -148,8 +200,8 @@ def pointwise(fn: Pointwise[Any], data: Any, points: Coordinates) -> jax.Array:
     def _(size: int, batched: Any, data: Any, points: Coordinates) -> tuple[jax.Array, bool]:
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-            fewer = min(fn.size, max(fn.size // max(size, 1), _SMALL_BLOCK))
-            return jax.vmap(dataclasses.replace(fn, size=fewer).blocked, axes)(data, points), True
+            smaller = dataclasses.replace(fn, size=fn.size_for(size))
+            return jax.vmap(smaller.blocked, axes)(data, points), True
         count, ndim = points.rounded.shape[-2:]
 
         def flat(part: Array) -> jax.Array:
@@ -162,7 +214,9 @@ def pointwise(fn: Pointwise[Any], data: Any, points: Coordinates) -> jax.Array:
 
 
 def _pointwise_jvp(fn: Pointwise[Any], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (data, points), (data_dot, points_dot) = primals, tangents
+    """Take the change by the points from the jet, so that reverse mode stores only gradients."""
+    data, points = primals
+    data_dot, points_dot = tangents
     if isinstance(points_dot.rounded, SymbolicZero):
         return _jvp_of_moving(lambda data: fn.blocked(data, points), data, data_dot)
     jet = pointwise(fn.derivative(), data, points)

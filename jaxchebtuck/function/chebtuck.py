@@ -15,10 +15,10 @@ from .._base.arrays import ArrayLike, is_traced, mode_products, to_device
 from .._base.checks import Domain, Sizes
 from .._jax.registration import serializable
 from .._jax.sharding import with_auto_sharding
-from ..tensor import components, truncation
+from ..tensor import truncation
 from ..tensor.formats import Tucker, as_tucker
-from . import algebra, calculus, evaluation, extrema, quotients, statistics, vectors
-from .points import as_axes, as_points, check_grid_memory, evaluate, frame, is_inside
+from . import algebra, calculus, evaluation, extrema, operands, quotients, statistics, vectors
+from .points import as_axes, as_points, check_grid_memory, evaluate, frame
 from .table import Table
 from .tabulation import tabulate
 from .zeros.search import roots
@@ -51,11 +51,9 @@ class ChebTuck:
     factors: tuple[jax.Array, ...]
     domain: Domain
 
-    # With this, a NumPy number on the left of an operator leaves the work to the ChebTuck.
-    __array_ufunc__ = None
-
     def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike], domain: ArrayLike) -> None:
-        tucker, box = as_tucker((core, factors), values=True), checks.as_domain(domain)
+        tucker = as_tucker((core, factors), values=True)
+        box = checks.as_domain(domain)
         if len(box) != len(tucker.factors):
             raise ValueError(
                 f"domain has shape {(len(box), 2)}, but core has shape {tucker.core.shape} with "
@@ -161,9 +159,8 @@ class ChebTuck:
         def run(series: Tucker) -> Tucker:
             return truncation.truncate(series, wanted, measure=False).tucker
 
-        return self._like(
-            with_auto_sharding(run, self._tucker) if is_traced(self) else run(self._tucker)
-        )
+        series = self._tucker
+        return self._like(with_auto_sharding(run, series) if is_traced(series) else run(series))
 
     def tabulate(self, tol: float | None = None) -> Table:
         """Return a table of local polynomials, whose look-ups cost the same at any rank. Eager.
@@ -175,7 +172,8 @@ class ChebTuck:
 
     def diff(self, axis: int, order: int = 1) -> "ChebTuck":
         """Return the partial derivative of this order along an axis."""
-        axis, order = checks.axis_index(axis, self.ndim), checks.integer(order, "order", 0)
+        axis = checks.axis_index(axis, self.ndim)
+        order = checks.integer(order, "order", 0)
         return self._like(calculus.diff(self._tucker, self.domain, axis, order))
 
     def antiderivative(self, axis: int) -> "ChebTuck":
@@ -224,14 +222,15 @@ class ChebTuck:
 
     def std(self) -> jax.Array:
         """Return each component's standard deviation over the box, in the ``shape`` of a value."""
-        return with_auto_sharding(statistics.std, self._tucker)
+        return statistics.std(self._tucker)
 
     def sobol(self) -> statistics.Sobol:
         """Return the Sobol indices ``(first, total)`` for uniform inputs, each ``(*shape, d)``.
 
-        They are exact for the series. Those of a constant component are zero.
+        They are exact for the series. Those of a constant component are zero, and an eager call
+        warns if a component varies so little that they may be rounding noise.
         """
-        return with_auto_sharding(statistics.sobol, self._tucker)
+        return statistics.sobol(self._tucker)
 
     def inner(self, g: "ChebTuck") -> jax.Array:
         """Return the integral of ``f * g`` over the box, summed over components."""
@@ -240,27 +239,17 @@ class ChebTuck:
                 f"has shape {g.shape}" if isinstance(g, ChebTuck) else f"is a {type(g).__name__}"
             )
             raise ValueError(f"g {found}; pass a ChebTuck of shape {self.shape} on the same box.")
-        operands = to_device((self._tucker, self._partner(g)), self._dtype_with(g))
-        return with_auto_sharding(calculus.inner, *operands) * math.prod(
-            calculus.half_lengths(self.domain)
-        )
+        left, right = to_device((self._tucker, self._partner(g)), self._dtype_with(g))
+        return calculus.inner(left, right, self.domain)
 
     def norm(self) -> jax.Array:
         """Return the L2 norm over the box, of all components together."""
-        stretch = math.prod(map(math.sqrt, calculus.half_lengths(self.domain)))
-        return with_auto_sharding(calculus.l2_norm, self._tucker) * stretch
+        return calculus.l2_norm(self._tucker, self.domain)
 
     def slice(self, axis: int, value: ArrayLike) -> "ChebTuck | Any":
         """Fix one variable. Return a ChebTuck of the others, or one value if there are none."""
-        axis, place = checks.axis_index(axis, self.ndim), checks.real_array(value, "value")
-        span, series = self.domain[axis : axis + 1], self._tucker
-        if place.ndim or not (is_traced(place) or is_inside(place.reshape(1), span)):
-            raise ValueError(
-                f"value is {value!r}; pass one number in {checks.format_domain(span)}, the "
-                f"interval of axis {axis}."
-            )
-        row = evaluation.axis_values(series.factors[axis], span, place.reshape(1), self.dtype)
-        return self._without((axis,), calculus.contract(series, {axis: row}))
+        axis = checks.axis_index(axis, self.ndim)
+        return self._without((axis,), calculus.fix(self._tucker, self.domain, axis, value))
 
     def transpose(self, axes: Sequence[int] | None = None) -> "ChebTuck":
         """Return the function whose variable k is this one's ``axes[k]``; reversed by default."""
@@ -273,27 +262,15 @@ class ChebTuck:
     def restrict(self, domain: ArrayLike) -> "ChebTuck":
         """Return the same function on a smaller box."""
         box = checks.as_domain(domain, self.ndim)
-        if not all(is_inside(corner, self.domain) for corner in np.array(box).T):
-            raise ValueError(
-                f"domain is {checks.format_domain(box)}; it must lie within the function's box, "
-                f"{checks.format_domain(self.domain)}."
-            )
         return assemble(box, calculus.restrict(self._tucker, self.domain, box))
 
     def minimum(self) -> tuple[jax.Array, jax.Array]:
         """Return the global minimum, and a point ``(d,)`` at which it is taken.
 
-        Newton's method starts from the 256 lowest local minima of a grid of up to 2^26 points,
-        four times as fine as the nodes where that fits. This is a search, not a proof.
+        Newton's method starts from the lowest local minima of a fine grid, and then from the
+        minima of the lines through the best points. This is a search, not a proof.
         """
-        if self.shape:
-            raise ValueError(
-                f"An extremum needs a scalar function, but the values have shape {self.shape}; "
-                "take one component with f[i], or the squared length with f.dot(f)."
-            )
-        value, unit = extrema.minimum(self._tucker)
-        low, high = np.array(self.domain, self.dtype).T
-        return value, (low * (1 - unit) + high * (1 + unit)) / 2 + 0 * value
+        return extrema.minimum(self._tucker, self.domain)
 
     def maximum(self) -> tuple[jax.Array, jax.Array]:
         """Return the global maximum, and a point ``(d,)`` at which it is taken."""
@@ -330,34 +307,25 @@ class ChebTuck:
         return self
 
     def __add__(self, other: Operand) -> "ChebTuck":
-        other = other if isinstance(other, ChebTuck) else self._constant(other)
-        terms = [self._tucker, self._partner(other)]
+        terms = [self._tucker, self._partner(self._term(other))]
         return self._like(algebra.add(terms, self._dtype_with(other)))
 
     def __sub__(self, other: Operand) -> "ChebTuck":
-        return self + -(other if isinstance(other, ChebTuck) else self._constant(other))
+        return self + -self._term(other)
 
     def __rsub__(self, other: ArrayLike) -> "ChebTuck":
         return -self + other
 
     def __mul__(self, other: Operand) -> "ChebTuck":
-        if isinstance(other, ChebTuck):
-            dtype = self._dtype_with(other)
-            return self._like(algebra.multiply(self._tucker, self._partner(other), dtype))
-        constant = self._constant(other)
-        core = algebra.widened(self._tucker, constant.shape).core
-        return self._like(Tucker(components.times(core, constant), self.factors))
+        if not isinstance(other, ChebTuck):
+            return self._like(operands.times(self._tucker, other))
+        dtype = self._dtype_with(other)
+        return self._like(algebra.multiply(self._tucker, self._partner(other), dtype))
 
     def __truediv__(self, other: Operand) -> "ChebTuck":
         if isinstance(other, ChebTuck):
             return quotients.approximate(np.divide, self, other)
-        constant = self._constant(other)
-        if not is_traced(constant) and not np.all(np.asarray(constant)):
-            raise ValueError(
-                "The divisor is zero, or holds a zero; divide by numbers that are not."
-            )
-        core = algebra.widened(self._tucker, constant.shape).core
-        return self._like(Tucker(components.over(core, constant), self.factors))
+        return self._like(operands.over(self._tucker, other))
 
     def __rtruediv__(self, other: ArrayLike) -> "ChebTuck":
         return quotients.approximate(np.divide, other, self)
@@ -370,24 +338,22 @@ class ChebTuck:
     def __rpow__(self, other: ArrayLike) -> "ChebTuck":
         return quotients.approximate(np.power, other, self)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
-    def _constant(self, value: ArrayLike) -> jax.Array:
-        """Return the other operand of an operator as an array that suits this function's values."""
-        constant = _finite(value, self.dtype)
-        if constant.ndim and not self.shape:
-            raise ValueError(
-                f"The operand has shape {constant.shape}, but the function is scalar; pass a "
-                "number or a ChebTuck, or give the function an axis to broadcast with f[None]."
-            )
-        algebra.common_shape(self.shape, constant.shape)
-        return constant
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return operands.apply_ufunc(self, ufunc, inputs, method == "__call__" and not options)
+
+    def _term(self, other: Operand) -> "ChebTuck | jax.Array":
+        """Return what is added to this function, checked."""
+        if isinstance(other, ChebTuck):
+            return other
+        return jnp.asarray(operands.constant_for(self._tucker, other), self.dtype)
 
     def _partner(self, other: Operand) -> Tucker:
         """Return a function on the same box, or a constant, as a series."""
         if not isinstance(other, ChebTuck):
-            core = jnp.expand_dims(_finite(other, self.dtype), tuple(range(self.ndim)))
-            return Tucker(core, (np.ones((1, 1), self.dtype),) * self.ndim)
+            return operands.as_series(other, self.ndim, self.dtype)
         if other.domain != self.domain:
             raise ValueError(
                 f"The operands have different domains, {self.domain} and {other.domain}; "
@@ -406,12 +372,6 @@ class ChebTuck:
 
     def _like(self, tucker: Tucker) -> "ChebTuck":
         return assemble(self.domain, tucker)
-
-
-def _finite(value: ArrayLike, dtype: np.dtype) -> jax.Array:
-    constant = checks.real_array(value, "The operand")
-    checks.check_finite(constant, "The operand")
-    return jnp.asarray(constant, dtype)
 
 
 def stack(functions: Sequence[Operand], axis: int = 0) -> ChebTuck:

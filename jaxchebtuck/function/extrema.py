@@ -1,10 +1,17 @@
-"""The global minimum of a series: a grid search, then Newton's method from many starts.
+"""The global minimum of a scalar series. It is a search, and no proof.
 
-The same steps run in NumPy for an eager call, as each new size would cost seconds of compilation.
+1. The local minima of a fine grid are listed, the lowest first.
+2. Newton's method descends from them, a batch at a time. It goes on while the next of them could
+   still win, by falling a few times as far as any start has fallen so far.
+3. From the best points, each axis is searched from end to end, and Newton's method descends again,
+   for as long as that gains anything. This finds what a grid in many variables is too coarse for.
+
+An eager call takes the same steps in NumPy, as each new size would cost seconds of compilation.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,141 +19,102 @@ import numpy as np
 
 from .._base.arrays import (
     Array,
-    einsum,
+    all_finite,
     magnitude,
     matmul,
     mode_products,
     namespace,
-    norm,
     to_device,
     to_host,
     under_trace,
-    unfold,
 )
-from .._jax.sharding import with_auto_sharding
-from ..chebyshev.nodes import chebyshev_nodes, to_values
-from ..chebyshev.series import values_at
-from ..tensor.formats import Tucker
-from .evaluation import all_but, mixed_derivatives
+from .._base.checks import Domain
+from .._jax.loops import while_loop
+from .._jax.sharding import vary_like, with_auto_sharding
+from ..tensor.formats import Tucker, value_shape
+from . import local
+from .grid_minima import Minima, grid_minima
+from .line_search import along_axes, at_fine_nodes
 
-_GRID_POINTS, _STARTS, _NEWTON_STEPS = 2**26, 256, 12
-
-
-def _columns(series: Tucker, points: Array) -> list[Array]:
-    return [values_at(factor, points[:, axis]) for axis, factor in enumerate(series.factors)]
-
-
-def _values(series: Tucker, points: Array) -> Array:
-    columns = _columns(series, points)
-    left = list(range(max(len(columns) // 2, 1)))
-    values = all_but(series.core, columns, left)
-    for axis in reversed(left):
-        values = einsum("p...k,pk->p...", values, columns[axis])
-    return values
+_BATCH = 256
+_MOST_BATCHES = 32
+# Beyond the first batch, the starts times the numbers that each one reads stay below this.
+_MOST_WORK = 2**25
+_MOST_LINE_ROUNDS = 8
+# The first starts are those that the grid happened to hit best, so later ones may fall further.
+_FURTHER = 4
+# A fall of fewer roundings than this is no gain.
+_NO_GAIN = 32
 
 
-def _free_slopes(series: Tucker, points: Array) -> tuple[Array, Array]:
-    """Return ``(P, d)`` gradients and ``(P, d, d)`` Hessians, zero where a face holds back."""
-    xp, mixed = namespace(series, points), mixed_derivatives(series, points, 2)
-    strides = 3 ** np.arange(points.shape[1])[::-1]
-    gradient, hessian = mixed[:, strides], mixed[:, strides[:, None] + strides[None]]
-    free = ~((xp.abs(points) >= 1) & (points * gradient < 0))
-    return xp.where(free, gradient, 0), xp.where(free[:, None] & free[..., None], hessian, 0)
+class _Search(NamedTuple):
+    """The state between two rounds.
+
+    Attributes:
+        points: The best so far, in ascending order of ``heights``.
+        used: How many starts have been taken.
+        fall: The most that Newton's method has lowered a start.
+        line_rounds: How many rounds have searched along lines.
+        from_grid: Whether the next round takes new starts from the grid.
+        going: Whether there is a next round.
+    """
+
+    points: Array
+    heights: Array
+    used: Array
+    fall: Array
+    line_rounds: Array
+    from_grid: Array
+    going: Array
 
 
-def _newton(series: Tucker, points: Array) -> Array:
-    """Take one damped step, with curvatures made positive, at the best of several lengths."""
-    xp, (gradient, hessian) = namespace(points), _free_slopes(series, points)
-    curvatures, modes = xp.linalg.eigh(xp.nan_to_num(hessian))
-    eps = np.finfo(points.dtype).eps
-    curvatures = xp.abs(curvatures) + norm(gradient, 1)[:, None] / 4 + eps**2
-    step = einsum("pij,pj->pi", modes, einsum("pij,pi->pj", modes, gradient) / curvatures)
-    lengths = np.append(4.0 ** -np.arange(5), 0).astype(points.dtype)[:, None]
-    trials = xp.clip(points[None] - lengths[:, None] * step[None], -1, 1)
-    values = _values(series, trials.reshape(-1, points.shape[1])).reshape(len(lengths), -1)
-    # Near the minimum, values no longer tell steps apart, and the full one is right.
-    best = xp.argmin(xp.where(lengths == 1, values - 4 * eps * xp.abs(values).max(), values), 0)
-    return trials[best, xp.arange(len(points))]
+def _most_starts(series: Tucker) -> int:
+    # An entry of a factor costs a step of the recurrence, and one of the core only a product.
+    work = series.core.size + 4 * sum(factor.size for factor in series.factors)
+    return _BATCH * int(np.clip(_MOST_WORK // (work * _BATCH), 1, _MOST_BATCHES))
 
 
-def _descend(series: Tucker, points: Array) -> Array:
-    if namespace(points) is jnp:
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, p: _newton(series, p), points)
-    # The host can drop starts that have met, and stop those that have arrived.
-    points = np.array(points[np.unique(np.round(points, 9), axis=0, return_index=True)[1]])
-    moving = np.arange(len(points))
-    for _ in range(_NEWTON_STEPS):
-        before = points[moving]
-        points[moving] = _newton(series, before)
-        moving = moving[np.abs(points[moving] - before).max(1) > 1e-12]
-        if not len(moving):
-            break
-    return points
+def _best(points: Array, heights: Array, most: int) -> tuple[Array, Array]:
+    """Return the lowest points in order. The host also drops those that are repeated or unused."""
+    order = heights.argsort()
+    if isinstance(points, np.ndarray):
+        order = order[np.isfinite(heights[order])]
+        order = order[np.sort(np.unique(points[order].round(9), axis=0, return_index=True)[1])]
+    return points[order[:most]], heights[order[:most]]
 
 
-def _along_axes(series: Tucker, fine: Sequence[Array], points: Array, axes: Sequence[int]) -> Array:
-    """Move each point to the lowest fine node on its lines along these axes, if that is lower."""
-    xp = namespace(points)
-    for axis in axes:
-        columns = _columns(series, points)
-        mix = xp.broadcast_to(all_but(series.core, columns, [axis]), columns[axis].shape)
-        line = matmul(mix, fine[axis].T)
-        lower = line.min(1) < xp.sum(mix * columns[axis], 1)
-        nodes = xp.asarray(chebyshev_nodes(len(fine[axis])), points.dtype)
-        moved = lower[:, None] & (np.arange(len(fine)) == axis)[None]
-        points = xp.where(moved, nodes[line.argmin(1)][:, None], points)
-    return points
+def _round(series: Tucker, fine: Sequence[Array], starts: Minima, state: _Search) -> _Search:
+    """Descend from the grid's next batch, or from the minima of the lines through the best."""
+    xp = namespace(series)
+    last = len(starts.points) - 1
+    size = min(_BATCH, last + 1)
 
+    def next_batch() -> tuple[Array, Array]:
+        batch = (state.used + np.arange(size)).clip(0, last)
+        return starts.points[batch], starts.heights[batch]
 
-def _telling_rows(series: Tucker, fine: Array, axis: int, count: int) -> Array:
-    """Pick ``count`` fine nodes: half evenly, half by how fast the function changes along it."""
-    xp = namespace(fine)
-    if count >= len(fine):
-        return xp.arange(len(fine))
-    triangle = xp.linalg.qr(unfold(series.core, axis).T, mode="r")
-    speed = norm(matmul(xp.diff(fine, axis=0), triangle.T), 1)
-    path = xp.pad(xp.cumsum(speed / magnitude(speed.sum()) + 1 / len(speed)), (1, 0))
-    marks = xp.linspace(0, 1, count, dtype=path.dtype) * path[-1]
-    return xp.minimum(xp.searchsorted(path, marks), len(fine) - 1)
+    def along_lines() -> tuple[Array, Array]:
+        return along_axes(series, fine, state.points), state.heights
 
+    if xp is np:
+        points, before = next_batch() if state.from_grid else along_lines()
+    else:
+        points, before = jax.lax.cond(state.from_grid, next_batch, along_lines)
+    points = local.descend(series, points)
+    heights = local.values(series, points)
+    gain = (before - heights).max()
+    # A line search replaces the points that it began from.
+    earlier = xp.where(state.from_grid, state.heights, np.inf)
+    points, heights = _best(xp.vstack([points, state.points]), xp.append(heights, earlier), size)
 
-def _each(fn: Callable[[Array], Array], rows: Array) -> Array:
-    return jax.lax.map(fn, rows) if namespace(rows) is jnp else np.stack([*map(fn, rows)])
-
-
-def _lowest_minima(heights: Array) -> Array:
-    """Return the flat indices of the lowest local minima. A trace fills up with other points."""
-    xp, lowest = namespace(heights), np.ones(heights.shape, bool)
-    for axis in range(heights.ndim):
-        rises = xp.diff(heights, axis=axis, prepend=np.inf, append=np.inf)
-        before, after = (rises[(np.s_[:],) * axis + (part,)] for part in (np.s_[:-1], np.s_[1:]))
-        lowest = lowest & (before < 0) & (after >= 0)
-    if xp is jnp:
-        depths = jnp.where(lowest, -heights, -jnp.inf).ravel()
-        return jax.lax.top_k(depths, min(_STARTS, heights.size))[1]
-    return np.flatnonzero(lowest)[np.argsort(heights[lowest], kind="stable")[:_STARTS]]
-
-
-def _starts(series: Tucker, fine: Sequence[Array]) -> Array:
-    """Return the lowest local minima of a grid, mapped with its last axis reduced."""
-    xp, ndim, core = namespace(series), len(fine), series.core
-    share = (_GRID_POINTS / math.prod(map(len, fine))) ** (1 / ndim)
-    counts = [max(min(len(f), 5), int(share * len(f))) for f in fine]
-    rows = [_telling_rows(series, fine[axis], axis, counts[axis]) for axis in range(ndim)]
-    first, *others = (values[kept] for values, kept in zip(fine, rows, strict=True))
-
-    def slab(row: Array) -> Array:
-        rest = matmul(row, core.reshape(len(core), -1)).reshape(core.shape[1:])
-        return mode_products(rest, others).min(-1)
-
-    heights = _each(slab, first) if others else matmul(first, core)
-    found = xp.unravel_index(_lowest_minima(heights), heights.shape)
-    columns = [
-        xp.asarray(chebyshev_nodes(len(fine[axis])), core.dtype)[rows[axis][index]]
-        for axis, index in enumerate(found)
-    ]
-    points = xp.pad(xp.stack(columns, 1), ((0, 0), (0, ndim - len(columns))))
-    return _along_axes(series, fine, points, range(len(columns), ndim))
+    used = state.used + size
+    fall = xp.maximum(state.fall, gain)
+    noise = _NO_GAIN * np.finfo(heights.dtype).eps * xp.maximum(abs(heights[0]), 1)
+    could_win = starts.heights[xp.minimum(used, last)] - _FURTHER * fall < heights[0] - noise
+    from_grid = state.from_grid & (used < starts.found) & could_win
+    line_rounds = xp.where(state.from_grid, 0, state.line_rounds + 1)
+    going = state.from_grid | ((gain > noise) & (line_rounds < _MOST_LINE_ROUNDS))
+    return _Search(points, heights, used, fall, line_rounds, from_grid, going)
 
 
 def _search(series: Tucker) -> Array:
@@ -155,39 +123,52 @@ def _search(series: Tucker) -> Array:
     bases, maps = zip(*map(xp.linalg.qr, series.factors), strict=True)
     core = mode_products(series.core, maps)
     series = Tucker(core / magnitude(core), bases)
-    fine = [to_values(basis, 4 * len(basis) - 3) for basis in bases]
-
-    def explore(turn: Array | int, points: Array) -> Array:
-        moved = _along_axes(series, fine, points, range(len(fine)))
-        return _descend(series, xp.where(turn == 1, moved, points))
-
-    points = _starts(series, fine)
-    if xp is jnp:
-        points = jax.lax.fori_loop(0, 3, explore, points)
-    else:
-        points = explore(2, explore(1, explore(0, points)))
-    return points[xp.argmin(_values(series, points))][None]
+    fine = [at_fine_nodes(basis) for basis in bases]
+    starts = grid_minima(series, fine, _most_starts(series))
+    first = _Search(
+        points=starts.points[:_BATCH],
+        heights=xp.full_like(starts.heights[:_BATCH], np.inf),
+        used=xp.zeros((), int),
+        fall=xp.zeros((), core.dtype),
+        line_rounds=xp.zeros((), int),
+        from_grid=xp.asarray(True),
+        going=xp.asarray(True),
+    )
+    step = partial(_round, series, fine, starts)
+    return while_loop(lambda state: state.going, step, first, on_host=xp is np).points[:1]
 
 
 @jax.jit
 def _traced_minimum(series: Tucker) -> tuple[Array, Array]:
-    point = _search(jax.lax.stop_gradient(series))
+    point = _search(vary_like(jax.lax.stop_gradient(series)))
     # A Newton step of length zero carries the place's derivative, by the implicit function theorem.
-    gradient, hessian = _free_slopes(series, point)
+    gradient, hessian = local.free_slopes(series, point)
     scale = magnitude(hessian)
-    inverse = jnp.linalg.pinv(
-        jnp.nan_to_num(jax.lax.stop_gradient(hessian[0] / scale)), hermitian=True
-    )
+    fixed = jnp.nan_to_num(jax.lax.stop_gradient(hessian[0] / scale))
+    inverse = jnp.linalg.pinv(fixed, hermitian=True)
     point = point - matmul((gradient - jax.lax.stop_gradient(gradient)) / scale, inverse)
-    return _values(series, point)[0], point[0]
+    return local.values(series, point)[0], point[0]
 
 
-def minimum(series: Tucker) -> tuple[jax.Array, jax.Array]:
-    """Return the least value and its place in [-1, 1]^d, both with their derivatives."""
+def _host_minimum(series: Tucker) -> tuple[Array, Array]:
+    if not all_finite(series):
+        return np.full((), np.nan), np.full(len(series.factors), np.nan)
+    point = _search(series)
+    return local.values(series, point)[0], point[0]
+
+
+def minimum(series: Tucker, domain: Domain) -> tuple[jax.Array, jax.Array]:
+    """Return the least value and its place in the box, both with their derivatives."""
+    if shape := value_shape(series):
+        raise ValueError(
+            f"An extremum needs a scalar function, but the values have shape {shape}; "
+            "take one component with f[i], or the squared length with f.dot(f)."
+        )
+    dtype = series.core.dtype
     if under_trace(series):
-        return with_auto_sharding(_traced_minimum, series)
-    host, dtype = to_host(series), series.core.dtype
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(host)):
-        return to_device((np.full((), np.nan), np.full(len(series.factors), np.nan)), dtype)
-    point = _search(host)
-    return to_device((_values(host, point)[0], point[0]), dtype)
+        value, unit = with_auto_sharding(_traced_minimum, series)
+    else:
+        value, unit = to_device(_host_minimum(to_host(series)), dtype)
+    low, high = np.array(domain, dtype).T
+    # The last term makes the place NaN where the value is.
+    return value, (low * (1 - unit) + high * (1 + unit)) / 2 + 0 * value

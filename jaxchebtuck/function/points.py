@@ -1,4 +1,8 @@
-"""The call rules that every function of points shares: dtypes, the box, and ``fill``."""
+"""The call rules that every function of points shares: dtypes, the box, and ``fill``.
+
+Throughout this folder, ``unit`` coordinates are those of the cube [-1, 1]^d, on which the
+Chebyshev polynomials live.
+"""
 
 import dataclasses
 import math
@@ -15,27 +19,39 @@ from .._base.arrays import (
     is_traced,
     namespace,
     nan_unless,
-    round_up,
     to_device,
-    under_trace,
+    with_derivative_of,
 )
-from .._base.checks import Domain, real_array
+from .._base.checks import X64_ADVICE, Domain, format_domain, real_array
 from .._base.coordinates import Coordinates, as_coordinates, is_float32
 from .._base.limits import check_memory
-from .._base.tuning import tuning
 from .._jax.devices import Devices, map_shards
 from .._jax.loops import Data, Pointwise, pointwise
+from .._jax.padding import call_padded
 from .._jax.sharding import vary_like, with_auto_sharding
 
-# Beyond this many points, padding would cost a repeated call more than it could save.
-_MOST_PADDED = 2**15
+# A point may lie outside by two roundings, but by no more than this share of the box's side.
+_MOST_SLACK = 1e-5
+# The points in a block on a CPU: fewer would not fill a matrix product, and more gain nothing.
+_LEAST_BLOCK = 64
+_MOST_BLOCK = 2048
 
 
 @lru_cache(maxsize=256)
 def frame(domain: Domain, dtype: np.dtype) -> np.ndarray:
-    """Return, per axis, an origin near the centre, and the scale and shift onto [-1, 1]."""
+    """Return, per axis, an origin near the centre, and the scale and shift onto [-1, 1].
+
+    The origin is exact in ``dtype``, so subtracting it from a nearby point loses nothing.
+    """
     low, high = np.array(domain).T
-    centre, scale = low / 2 + high / 2, 2 / (high - low)
+    centre = low / 2 + high / 2
+    scale = 2 / (high - low)
+    info = np.finfo(dtype)
+    if max(np.abs(centre).max(), scale.max()) > float(info.max) or scale.min() < float(info.tiny):
+        raise ValueError(
+            f"The box {format_domain(domain)} is outside the range of {dtype}; "
+            f"take another unit of length, or {X64_ADVICE}."
+        )
     origin = centre.astype(dtype)
     return np.array([origin, scale, (centre - origin) * scale], dtype)
 
@@ -46,15 +62,40 @@ def to_unit(points: Coordinates | Array, box: Array) -> Array:
     return parts.minus(Coordinates(box[:1])) * box[1:2] - box[2:3]
 
 
+def onto_cube(points: Coordinates, box: Array) -> jax.Array:
+    """Do the same for points within ``walls``, moving those that rounding put outside to the face.
+
+    A series of high degree grows so fast beyond [-1, 1] that even this distance can matter.
+    """
+    unit = to_unit(points, box)
+    return with_derivative_of(jnp.clip(unit, -1, 1), unit)
+
+
 @lru_cache(maxsize=256)
-def walls(domain: Domain, dtype: np.dtype, single: bool) -> np.ndarray:
+def walls(domain: Domain, dtype: np.dtype, float32_points: bool) -> np.ndarray:
     """Return the ``(2, d)`` limits of "inside", which forgive the rounding of a point on a face."""
     low, high = np.array(domain).T
-    eps = np.finfo(np.float32 if single else dtype).eps
-    slack = np.minimum(2 * eps * np.maximum(abs(low), abs(high)), 1e-5 * (high - low))
-    if single:
-        low, high = np.minimum(low, low.astype("f4")), np.maximum(high, high.astype("f4"))
+    eps = np.finfo(np.float32 if float32_points else dtype).eps
+    slack = np.minimum(2 * eps * np.maximum(abs(low), abs(high)), _MOST_SLACK * (high - low))
+    if float32_points:
+        low = np.minimum(low, low.astype(np.float32))
+        high = np.maximum(high, high.astype(np.float32))
     return np.array([low - slack, high + slack], dtype)
+
+
+def in_precision(points: Array, domain: Domain, dtype: np.dtype) -> Coordinates:
+    """Cast points to ``dtype``, so that those outside the box stay outside its ``walls``."""
+    cast = as_coordinates(points, dtype)
+    if cast.rest is None:
+        return cast
+    low, high = np.array(domain).T
+    slack = _MOST_SLACK * (high - low)
+    if (np.finfo(dtype).eps * np.maximum(abs(low), abs(high)) <= slack).all():
+        return cast
+    # The box is so far from the origin that rounding could carry a point well into it.
+    exact = np.asarray(points)
+    outside = (exact < low - slack) | (exact > high + slack)
+    return cast._replace(rounded=np.where(outside, np.inf, cast.rounded))
 
 
 def is_outside(points: Coordinates | Array, limits: Array) -> Array:
@@ -72,6 +113,13 @@ def is_inside(point: Array, domain: Domain) -> bool:
 
 def as_points(points: ArrayLike, ndim: int) -> Array:
     """Return an array of shape ``(..., ndim)``."""
+    entries = points[:ndim] if isinstance(points, list | tuple) else [points]
+    if any(callable(entry) for entry in entries):
+        raise ValueError(
+            "points is a function, or holds one, but must hold numbers. For the function "
+            "p -> g(F(p)), call jaxchebtuck.compose(g, F); jaxchebtuck.stack([u, v, w]) joins "
+            "scalar functions into such an F."
+        )
     array = real_array(points, "points")
     if array.shape == (0,):
         return array.reshape(0, ndim)
@@ -111,6 +159,11 @@ def check_grid_memory(axes: Sequence[Array], dtype: np.dtype, value: tuple[int, 
     )
 
 
+def block_in_cache(numbers: int, width: int) -> int:
+    """Return how many points of ``width`` numbers fit a CPU's cache of ``numbers``."""
+    return int(np.clip(2 ** int(math.log2(numbers / width)), _LEAST_BLOCK, _MOST_BLOCK))
+
+
 def evaluate(
     fn: Pointwise[Data],
     data: Data,
@@ -129,46 +182,13 @@ def evaluate(
     if is_traced(data) and not is_traced(points, fill):
         fn = dataclasses.replace(fn, fixed_points=True)
     limits = walls(domain, dtype, is_float32(points))
-    run = partial(_evaluate, fn, gradient, mesh, data, limits, fill.astype(dtype))
-    shape = points.shape[:-1]
-    count = math.prod(shape)
-    if not 1 < count <= _MOST_PADDED or under_trace(points, data) or _is_spread(points, data, mesh):
-        return run(as_coordinates(points, dtype))
-    # An eager call would compile for each new count of points, so it takes one of a few.
-    on_host = tuning().on_host
-    values = run(as_coordinates(_padded(points, _padded_count(count), on_host), dtype))
-    if not on_host or is_traced(values):
-        return values[:count].reshape(shape + values.shape[1:])
-    kept = np.asarray(values)[:count].reshape(shape + values.shape[1:])
-    return jax.device_put(kept, values.sharding if values.committed else None)
+    filler = fill.astype(dtype)
 
+    def run(points: Array) -> jax.Array:
+        cast = in_precision(points, domain, dtype)
+        return _evaluate(fn, gradient, mesh, data, limits, filler, cast)
 
-def _is_spread(points: Array, data: object, mesh: Devices | None) -> bool:
-    """Tell whether several devices take part."""
-    leaves = jax.tree.leaves((points, data))
-    shardings = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)]
-    return mesh is not None or any(len(sharding.device_set) > 1 for sharding in shardings)
-
-
-def _padded_count(count: int) -> int:
-    """Round up: coarsely where a call costs next to nothing, and else by a quarter at most."""
-    if count <= 512:
-        return next(size for size in (16, 256, 512) if count <= size)
-    return round_up(count, 2 ** (count.bit_length() - 3))
-
-
-def _padded(points: Array, count: int, on_host: bool) -> Array:
-    """Return ``(count, d)`` points, the last being repeated."""
-    if isinstance(points, jax.Array) and (not on_host or points.committed):
-        return _repeat_last(points, count)
-    rows = np.asarray(points).reshape(-1, points.shape[-1])
-    return rows.take(np.arange(count), 0, mode="clip")
-
-
-@partial(jax.jit, static_argnums=1)
-def _repeat_last(points: jax.Array, count: int) -> jax.Array:
-    rows = points.reshape(-1, points.shape[-1])
-    return jnp.pad(rows, ((0, count - len(rows)), (0, 0)), mode="edge")
+    return call_padded(run, points, data) if mesh is None else run(points)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -194,13 +214,14 @@ def _filled(
     fill: jax.Array,
     points: Coordinates,
 ) -> jax.Array:
-    shape, ndim, dtype = points.rounded.shape[:-1], limits.shape[1], points.rounded.dtype
+    *shape, ndim = points.rounded.shape
+    dtype = points.rounded.dtype
     rounded, rest = jax.tree.map(lambda part: part.reshape(math.prod(shape), ndim), points)
     outside = is_outside(rounded, limits)[:, None]
-    poison = nan_unless(~(outside & jnp.isnan(fill)), dtype)
+    # A point that gets a number for its value is moved inside, so that its derivatives are zero.
     filled = outside & ~jnp.isnan(fill)
     somewhere_inside = jnp.nan_to_num(limits[:1]) / 2 + jnp.nan_to_num(limits[1:]) / 2
-    rounded = jnp.where(filled, somewhere_inside, rounded * poison)
+    rounded = jnp.where(filled, somewhere_inside, rounded * nan_unless(filled | ~outside, dtype))
     points = Coordinates(rounded, None if rest is None else jnp.where(filled, 0, rest))
     # With all inputs varying alike, no rule of differentiation below has to sum over devices.
     data, points = vary_like((to_device(data, dtype), points))
@@ -208,5 +229,7 @@ def _filled(
     values = map_shards(run, mesh, data, points)
     values = values[..., 1:] if gradient else values
     per_point = (len(rounded),) + (1,) * (values.ndim - 1)
-    values = values + 0 * rounded.sum(1).reshape(per_point)
-    return jnp.where(filled.reshape(per_point), fill, values).reshape(shape + values.shape[1:])
+    # A constant function never reads the points, and must still give NaN outside.
+    values = values + (0 * rounded).sum(1).reshape(per_point)
+    values = jnp.where(filled.reshape(per_point), fill, values)
+    return values.reshape((*shape, *values.shape[1:]))

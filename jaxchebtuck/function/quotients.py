@@ -57,12 +57,28 @@ def approximate(ufunc: np.ufunc, left: "Operand", right: "Operand") -> "ChebTuck
     functions = [side for side in sides if isinstance(side, ChebTuck)]
     shape = common_shape(*(side.shape for side in sides))
 
+    lowest_base = 0.0
+
     def on_rows(*values: np.ndarray) -> np.ndarray:
+        nonlocal lowest_base
         sampled = iter(values)
         rows = [next(sampled) if isinstance(side, ChebTuck) else side[None] for side in sides]
-        return broadcasting(ufunc)(*rows)
+        results = broadcasting(ufunc)(*rows)
+        if ufunc is np.power and np.isnan(results).any():
+            lowest_base = min(lowest_base, float(rows[0].min()))
+        return results
 
-    result = compose(on_rows, *functions, batched=True)
+    try:
+        result = compose(on_rows, *functions, batched=True)
+    except ValueError as error:
+        if lowest_base == 0 or isinstance(error, MemoryError):
+            raise
+        raise ValueError(
+            f"The base falls to {lowest_base:.2g}, and a negative number has no real power that is "
+            "not whole. If that is only the error of the approximation, clip it: "
+            "jaxchebtuck.compose(lambda v: jnp.maximum(v, 0) ** p, f, tol=...), with a tol no "
+            f"smaller than that error. ({str(error).split(';')[0]}.)"
+        ) from None
     if result.shape == shape:
         return result
     # One column was taken for a scalar.

@@ -1,4 +1,15 @@
-"""Variances of a series under the uniform measure, and their shares among its variables."""
+"""Means and variances of a series whose variables are independent, and Sobol indices.
+
+Write E_k for the mean over variable k, and S_k = 1 - E_k for what that leaves. Each acts on the
+functions of one axis alone, so each of these is a sum of squares of the core, changed by one small
+matrix per axis:
+
+    variance                  sum over k of |E_1 ... E_(k-1) S_k f|^2
+    explained by k alone      |S_k E_(all others) f|^2
+    with any part for k       |S_k f|^2
+
+Nothing is subtracted, so a large mean costs no digits.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,11 +18,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, magnitude, matmul, mode_products
+from .._base import checks
+from .._base.arrays import Array, is_traced, matmul, mode_products, with_derivative_of
+from .._jax.sharding import with_auto_sharding
 from ..chebyshev.series import integrals
-from ..tensor import components
 from ..tensor.formats import Tucker
-from .calculus import at_quadrature
+from .calculus import at_quadrature, normalised
+
+# A deviation below this many roundings of the series' terms is no deviation.
+_ROUNDINGS = 16
 
 
 class Sobol(NamedTuple):
@@ -26,80 +41,95 @@ class Sobol(NamedTuple):
     total: jax.Array
 
 
-class _Measure(NamedTuple):
+class _Squares(NamedTuple):
     """A sum of squares of some columns, as their Gram matrix and as a constant root of that."""
 
     gram: Array
     root: Array
 
 
-class _Axis(NamedTuple):
+class _Moments(NamedTuple):
     """The mean square of an axis's functions, of their means alone, and of what those leave."""
 
-    whole: _Measure
-    mean: _Measure
-    spread: _Measure
+    whole: _Squares
+    mean: _Squares
+    spread: _Squares
 
 
-def _measure(columns: Array) -> _Measure:
+def _squares(columns: Array) -> _Squares:
     root = jnp.linalg.qr(jax.lax.stop_gradient(columns), mode="r")
-    return _Measure(matmul(columns.T, columns), root)
+    return _Squares(matmul(columns.T, columns), root)
 
 
-def _axis(factor: Array) -> _Axis:
-    mean = matmul((integrals(len(factor))[None] / 2).astype(factor.dtype), factor)
+def _moments(factor: Array) -> _Moments:
+    means = (integrals(len(factor))[None] / 2).astype(factor.dtype)
+    mean = matmul(means, factor)
     # The constant term drops out exactly, however large it is.
-    constant = -matmul((integrals(len(factor))[None, 1:] / 2).astype(factor.dtype), factor[1:])
-    spread = at_quadrature(jnp.vstack([constant, factor[1:]]), 2 * len(factor)) * 0.5**0.5
-    return _Axis(_measure(jnp.vstack([mean, spread])), _measure(mean), _measure(spread))
+    centred = jnp.vstack([-matmul(means[:, 1:], factor[1:]), factor[1:]])
+    spread = at_quadrature(centred, 2 * len(factor)) * 0.5**0.5
+    return _Moments(_squares(jnp.vstack([mean, spread])), _squares(mean), _squares(spread))
 
 
-def _mean_square(core: Array, measures: Sequence[_Measure]) -> jax.Array:
-    """Return, per component, the sum of squares under one measure for each axis."""
-    grams, roots = zip(*measures, strict=True)
-    axes = tuple(range(len(measures)))
+def _mean_square(core: Array, parts: Sequence[_Squares]) -> jax.Array:
+    """Return each component's sum of squares, given one part of each axis."""
+    grams, roots = zip(*parts, strict=True)
+    axes = tuple(range(len(parts)))
     value = jnp.sum(mode_products(jax.lax.stop_gradient(core), roots) ** 2, axes)
     # Where terms cancel, Gram matrices leave half the digits; they give the derivatives only.
-    rough = jnp.sum(core * mode_products(core, grams), axes)
-    return value + (rough - jax.lax.stop_gradient(rough))
+    return with_derivative_of(value, jnp.sum(core * mode_products(core, grams), axes))
 
 
-def _prepared(series: Tucker) -> tuple[Array, list[_Axis], Array]:
-    """Return a core whose squares are in range, the axes, and each component's scale."""
-    peaks = [magnitude(factor, 0) for factor in series.factors]
-    core = mode_products(series.core, [jnp.diag(peak) for peak in peaks])
-    axes = [_axis(factor / peak[None]) for factor, peak in zip(series.factors, peaks, strict=True)]
-    scales = components.peaks(core, len(axes))
-    return components.over(core, scales), axes, scales
+def _spread_of_each(
+    core: Array, axes: Sequence[_Moments], before: Sequence[_Squares], after: Sequence[_Squares]
+) -> jax.Array:
+    """Return ``(*shape, d)`` mean squares: of each axis's spread, and these parts of the others."""
+    terms = ([*before[:k], axis.spread, *after[k + 1 :]] for k, axis in enumerate(axes))
+    return jnp.stack([_mean_square(core, term) for term in terms], -1)
 
 
-def _variance(core: Array, axes: Sequence[_Axis]) -> jax.Array:
-    """Add what each variable contributes once those before it are averaged. Nothing cancels."""
-    means, wholes = [axis.mean for axis in axes], [axis.whole for axis in axes]
-    terms = ([*means[:k], axis.spread, *wholes[k + 1 :]] for k, axis in enumerate(axes))
-    return jnp.stack([_mean_square(core, term) for term in terms]).sum(0)
+def _variance(core: Array, axes: Sequence[_Moments]) -> jax.Array:
+    wholes, means, _ = zip(*axes, strict=True)
+    return _spread_of_each(core, axes, means, wholes).sum(-1)
 
 
 @jax.jit
-def std(series: Tucker) -> jax.Array:
-    """Return each component's standard deviation."""
-    core, axes, scales = _prepared(series)
-    variance = _variance(core, axes)
+def _std(series: Tucker) -> jax.Array:
+    (core, factors), scales = normalised(series)
+    variance = _variance(core, [_moments(factor) for factor in factors])
     return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)) * scales)
 
 
+def std(series: Tucker) -> jax.Array:
+    """Return each component's standard deviation."""
+    return with_auto_sharding(_std, series)
+
+
 @jax.jit
+def _sobol(series: Tucker) -> tuple[Sobol, jax.Array]:
+    """Return the indices, and the least deviation that they rest on, relative to the terms."""
+    (core, factors), _ = normalised(series)
+    axes = [_moments(factor) for factor in factors]
+    wholes, means, _ = zip(*axes, strict=True)
+    variance = _variance(core, axes)[..., None]
+    # Rounding follows the terms of the series, which may be far larger than their sum.
+    terms = jnp.maximum(jnp.sum(core**2, tuple(range(len(axes)))), _mean_square(core, means))
+    constant = variance <= (_ROUNDINGS * np.finfo(core.dtype).eps) ** 2 * terms[..., None]
+    variance = jnp.where(constant, 1, variance)
+    first = jnp.where(constant, 0, _spread_of_each(core, axes, means, means) / variance)
+    total = jnp.where(constant, 0, _spread_of_each(core, axes, wholes, wholes) / variance)
+    relative = variance / jnp.where(constant, 1, terms[..., None])
+    return Sobol(first, total), jnp.sqrt(jax.lax.stop_gradient(relative).min())
+
+
 def sobol(series: Tucker) -> Sobol:
     """Return the indices. Those of a component that is constant, to rounding, are zero."""
-    core, axes, _ = _prepared(series)
-    means, wholes = [axis.mean for axis in axes], [axis.whole for axis in axes]
-    variance = _variance(core, axes)[..., None]
-    noise = (16 * np.finfo(core.dtype).eps) ** 2 * _mean_square(core, means)[..., None]
-    constant = variance <= noise
-
-    def shares(others: Sequence[_Measure]) -> jax.Array:
-        terms = ([*others[:k], axis.spread, *others[k + 1 :]] for k, axis in enumerate(axes))
-        parts = jnp.stack([_mean_square(core, term) for term in terms], -1)
-        return jnp.where(constant, 0, parts / jnp.where(constant, 1, variance))
-
-    return Sobol(shares(means), shares(wholes))
+    indices, deviation = with_auto_sharding(_sobol, series)
+    dtype = series.core.dtype
+    # A few sums, products or quotients can leave errors of this size.
+    if not is_traced(deviation) and float(deviation) < np.finfo(dtype).eps ** (2 / 3):
+        checks.warn(
+            f"The function, or a component of it, varies by only {float(deviation):.0e} of its "
+            f"size. In {dtype} that may be rounding noise, and the Sobol indices with it. If the "
+            "variation is real, build the function without its constant part."
+        )
+    return indices

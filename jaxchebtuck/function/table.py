@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._base import checks
 from .._base.arrays import ArrayLike
@@ -17,12 +16,14 @@ from .._base.coordinates import Coordinates
 from .._base.tuning import Tuning, tuning
 from .._jax.loops import Pointwise
 from .._jax.registration import serializable
-from .points import as_points, evaluate, frame, to_unit
+from .points import as_points, block_in_cache, evaluate, frame, onto_cube
 
 #: Exponents of the monomials in lexical order. With each, the set holds all that divide it.
 Exponents = tuple[tuple[int, ...], ...]
 
 _STATIC = {"static": True}
+# The numbers that a block of points gathers from the table, on a CPU.
+_CACHED_NUMBERS = 2**17
 
 
 @serializable
@@ -119,7 +120,7 @@ def _look_up(jet: bool, table: Table, points: Coordinates) -> jax.Array:
     box = frame(table.domain, points.rounded.dtype)
     per_point = (len(points.rounded),) + (1,) * len(table.shape)
     row, local, scales = jnp.zeros((), jnp.int32), [], []
-    for unit, bins, cells in zip(to_unit(points, box).T, table._bins, table._cells, strict=True):
+    for unit, bins, cells in zip(onto_cube(points, box).T, table._bins, table._cells, strict=True):
         place = jnp.clip(jnp.nan_to_num(unit + 1) * (len(bins) / 2), 0, len(bins) - 1)
         cell = take(bins, place.astype(jnp.int32))
         centre, scale = take(cells, cell).T
@@ -140,5 +141,5 @@ def _look_up(jet: bool, table: Table, points: Coordinates) -> jax.Array:
 @lru_cache(maxsize=64)
 def _look_up_function(width: int, tune: Tuning) -> Pointwise[Table]:
     """Return the look-up in a table whose rows hold ``width`` numbers."""
-    size = tune.rows(width, int(np.clip(2 ** int(math.log2(2**17 / width)), 64, 2048)))
+    size = tune.rows(width, block_in_cache(_CACHED_NUMBERS, width))
     return Pointwise(partial(_look_up, False), size, partial(_look_up, True))

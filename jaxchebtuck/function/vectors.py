@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from types import EllipsisType
 from typing import Any, TypeAlias, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, ArrayLike, is_traced
 from .._base.checks import Domain, axis_index
+from .._jax.indexing import as_int32
 from ..tensor.formats import Tucker, value_shape
 from . import algebra, calculus
 
@@ -17,12 +19,16 @@ _Entry: TypeAlias = ArrayLike | slice | EllipsisType | None
 #: What picks components: anything that indexes an array.
 Index: TypeAlias = _Entry | tuple[_Entry, ...]
 
-# Component i of a cross product is a[j] b[k] - a[k] b[j], with j and k from these.
-_NEXT, _AFTER_NEXT = np.array([1, 2, 0]), np.array([2, 0, 1])
+# Component i of a cross product is a[j] b[k] - a[k] b[j], with j and k from row i of this.
+_CYCLIC_PAIRS = np.array([[1, 2], [2, 0], [0, 1]])
 
 
 class ComponentError(IndexError, ValueError):
     """An index does not fit the shape of a function's values."""
+
+
+def _narrowed(entry: Any) -> Any:
+    return as_int32(entry) if is_traced(entry) and entry.dtype.kind in "iu" else entry
 
 
 def select(series: Tucker, index: Index) -> Tucker:
@@ -32,6 +38,7 @@ def select(series: Tucker, index: Index) -> Tucker:
     chosen: Array
     try:
         if is_traced(index):
+            index = jax.tree.map(_narrowed, index)
             chosen = jnp.asarray(places).at[index].get(mode="fill", fill_value=places.size)
         else:
             chosen = places[cast(Any, index)]  # NumPy's own type is narrower than its rules
@@ -123,7 +130,7 @@ def cross(left: Tucker, right: Tucker, dtype: np.dtype) -> Tucker:
             f"cross got values of the shapes {first} and {second}; both must be vectors of three "
             "components, of shape (3,)."
         )
-    pairs = np.stack([_NEXT, _AFTER_NEXT], -1)
-    operands = select(left, (..., pairs)), select(right, (..., pairs[:, ::-1]))
-    products = algebra.multiply(*operands, dtype)
+    left = select(left, (..., _CYCLIC_PAIRS))
+    right = select(right, (..., _CYCLIC_PAIRS[:, ::-1]))
+    products = algebra.multiply(left, right, dtype)
     return algebra.add([select(products, (..., 0)), _negative(select(products, (..., 1)))], dtype)

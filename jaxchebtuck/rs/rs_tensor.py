@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, ArrayLike, add_at, einsum, is_traced, matmul
+from .._base.arrays import Array, ArrayLike, add_at, einsum, is_traced, matmul, nan_unless
 from .._base.checks import Domain
 from .._base.limits import check_memory
+from .._jax.indexing import as_int32
 from .._jax.loops import map_blocks
 from ..chebyshev.nodes import cell_centers
 from ..construct.grids.gridded import from_cp
@@ -95,7 +96,7 @@ class RSTensor:
             raise ValueError(
                 f"index runs from {array.min()} to {array.max()}; the cells are 0 to {count - 1}."
             )
-        return array.astype(np.int32)
+        return as_int32(array)
 
     def entries(self, index: ArrayLike) -> jax.Array:
         """Return the entries ``(...)`` at integer indices ``(..., 3)``."""
@@ -141,8 +142,8 @@ def _entries(tensor: RSTensor, index: Array) -> jax.Array:
         far = reduce(jnp.multiply, (jnp.asarray(factor)[i] for factor, i in rows))
         near = reduce(jnp.multiply, (_local_rows(tensor, *pair) for pair in enumerate(index.T)))
         short = einsum("pnk,n,k->p", near, tensor.charges, tensor.reference.weights)
-        inside = ((index >= 0) & (index < tensor.shape[0])).all(1)
-        return jnp.where(inside, matmul(far, tensor.long_range.weights) + short, jnp.nan)
+        inside = jnp.all((index >= 0) & (index < tensor.shape[0]), 1)
+        return (matmul(far, tensor.long_range.weights) + short) * nan_unless(inside, short.dtype)
 
     return map_blocks(block, index, max(8, 2**14 // max(len(tensor.charges), 1)))
 
@@ -166,4 +167,4 @@ def _slice(tensor: RSTensor, axis: int, index: Array) -> jax.Array:
     patches = _Patch(tensor.vertices[:, others], strengths)
     plane = jax.lax.scan(add, jnp.pad(plane, reach), patches)[0]
     inside = (index >= 0) & (index < tensor.shape[0])
-    return jnp.where(inside, plane[reach:-reach, reach:-reach], jnp.nan)
+    return plane[reach:-reach, reach:-reach] * nan_unless(inside, plane.dtype)

@@ -10,6 +10,7 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import (
     Array,
+    all_finite,
     magnitude,
     mode_products,
     namespace,
@@ -70,11 +71,6 @@ def request(
     elif ranks is None:
         tol = default_tol(dtype)
     return Request(tol, ranks, checks.integer(sweeps, "sweeps", 0), dtype, ndim, reachable)
-
-
-def all_finite(tree: object) -> bool:
-    """Tell whether concrete arrays hold neither NaN nor infinity."""
-    return all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree))
 
 
 def _at_ranks(source: Tensor, ranks: tuple[int, ...], wanted: Request, plain: bool) -> Tucker:

@@ -130,3 +130,25 @@ def test_the_place_of_a_minimum_has_a_derivative():
 def test_bad_input_is_named(call, message, cosine):
     with pytest.raises(ValueError, match=message):
         call(cosine)
+
+
+def test_numpy_operands_on_the_left_reach_the_operators(cosine):
+    point = [0.5, 0.6, 0.7]
+    two, value = np.float64(2), np.cos(0.21)
+    results = [two + cosine, two - cosine, two * cosine, two / cosine, two**cosine]
+    truth = [2 + value, 2 - value, 2 * value, 2 / value, 2**value]
+    assert largest([g(point) for g in results], truth) < 1e-12
+    assert largest((np.arange(2) * cosine[None])(point), [0, value]) < 1e-12
+    assert largest(np.subtract(cosine, 2)(point), value - 2) < 1e-12
+    assert two != cosine
+
+
+def test_what_needs_compose_says_so(cosine):
+    with pytest.raises(TypeError, match=r"compose\(sin, f\)"):
+        np.sin(cosine)
+    for inner in (cosine.jacobian(), [cosine] * 3):
+        with pytest.raises(ValueError, match=r"compose\(g, F\)"):
+            cosine(inner)
+    density = ct.ChebTuck([1.0], [[[0.5 - 4e-8], [0.0], [0.5]]], ((-1, 1),))
+    with pytest.raises(ValueError, match=r"falls to -4e-08.*compose\(lambda v: jnp.maximum"):
+        density ** (4 / 3)

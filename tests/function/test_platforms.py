@@ -18,12 +18,14 @@ def accelerator(request, monkeypatch):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("rank", [13, 39])
-def test_a_million_points_take_a_gpu_few_steps_within_the_memory_limit(rank, monkeypatch, rng):
+@pytest.mark.parametrize(("rank", "steps"), [(13, 7), (39, 22)])
+def test_a_million_points_take_a_gpu_few_steps_within_the_memory_limit(
+    rank, steps, monkeypatch, rng
+):
     monkeypatch.setenv("JAXCHEBTUCK_TUNE", "gpu")
     f, points = random_series(rng, (39,) * 3, (rank,) * 3), jax.ShapeDtypeStruct((10**6, 3), float)
     for call in (lambda f, p: f(p), lambda f, p: jax.vmap(jax.grad(f))(p)):
-        assert count_steps(call, f, points) <= 200
+        assert count_steps(call, f, points) <= steps
         assert working_bytes(call, f, points) < 4e9
 
 
@@ -51,5 +53,5 @@ def test_a_table_takes_a_gpu_few_steps(monkeypatch, rng):
     monkeypatch.setenv("JAXCHEBTUCK_TUNE", "gpu")
     table = random_series(rng, (8,) * 3, (3,) * 3).tabulate()
     points = jax.ShapeDtypeStruct((10**6, 3), float)
-    assert count_steps(ct.Table.gradient, table, points) <= 20
+    assert count_steps(ct.Table.gradient, table, points) <= 6
     assert working_bytes(ct.Table.gradient, table, points) < 4e9

@@ -86,3 +86,29 @@ def test_antiderivative_and_transpose(rng):
     for axes in ((0, 1), (0, 1, 1)):
         with pytest.raises(ValueError, match="axes is"):
             f.transpose(axes)
+
+
+def exponential():
+    return ct.from_function(lambda p: jnp.exp(2 * p[0] + p[1] + p[2]))
+
+
+@pytest.mark.parametrize("scale", [1.0, 300.0])
+def test_what_cancels_to_a_constant_has_no_indices(scale, dtype):
+    e = scale * exponential()
+    one = (e + 1) - e
+    assert largest(one.sobol(), 0) == 0
+    assert largest(one([0.9, 0.8, 0.7]), 1) < 100 * scale * np.finfo(dtype).eps
+    assert largest(jax.jit(lambda e, same: ((e + 1) - same).sobol())(e, e), 0) == 0
+    both = (ct.stack([e, 2 * e]) + 1) - e
+    assert largest(both.sobol().total, [np.zeros(3), e.sobol().total]) < 1e-5
+
+
+def test_a_small_variation_survives_the_sum_with_a_large_constant(single):
+    x = ct.ChebTuck([1.0], [[[0.0], [1.0]]], ((-1, 1),))
+    assert ((300 + 1e-5 * x) - 300).std() == pytest.approx(1e-5 / 3**0.5, rel=1e-3)
+
+
+def test_indices_that_may_be_noise_come_with_a_warning():
+    e = exponential()
+    with pytest.warns(UserWarning, match="may be rounding noise"):
+        (1 + 1e-13 * e).sobol()

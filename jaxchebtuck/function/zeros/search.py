@@ -14,8 +14,9 @@ from ..._base.checks import Domain
 from ..._base.limits import check_memory
 from ...chebyshev.nodes import place
 from ...tensor.formats import Tucker, value_shape
+from ..local import linearised
 from .cells import FLAT, OVERLAP, Cells, halve, judge, whole_box
-from .system import System, as_system, linearised, polish, settle
+from .system import System, as_system, polish, settle
 
 # Touching cells are tried for a curve of zeros from this count on if they are narrow, and from the
 # larger count on in any case. Until then, halving may still part an isolated zero from them.

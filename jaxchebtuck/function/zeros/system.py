@@ -9,7 +9,7 @@ from ...chebyshev.nodes import to_values
 from ...tensor import components
 from ...tensor.formats import Tucker
 from ...tensor.to_tolerance import orthonormal, round_tucker
-from ..evaluation import mixed_derivatives
+from ..local import linearised
 
 # A series shorter than this is taken for an exact polynomial.
 _SHORTEST_CHOPPED = 8
@@ -71,15 +71,6 @@ def as_system(tucker: Tucker, tol: float | None) -> System:
     # This turns the factors so that the core decays, which bounds by its absolute values need.
     core, factors = round_tucker(series, 2e-16).tucker
     return System(Tucker(components.over(core, sizes * noise), factors), float(noise.max()))
-
-
-def linearised(series: Tucker, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ``(P, d)`` values and the ``(P, d, d)`` Jacobians at some points."""
-    blocks = np.array_split(
-        points, min(len(points), 1 + len(points) * series.core[0].size // 2**20)
-    )
-    jet = np.concatenate([mixed_derivatives(series, block, 1) for block in blocks])
-    return jet[:, 0], jet[:, 2 ** np.arange(points.shape[1])[::-1]].swapaxes(1, 2)
 
 
 def settle(series: Tucker, points: np.ndarray, reach: np.ndarray) -> np.ndarray:
