@@ -1,46 +1,26 @@
-"""Pictures of functions and potentials. Needs matplotlib, the ``plot`` extra.
-
-Each function draws on ``ax``, or on a new figure, and returns the ``Axes``. A plane is given by
-the ``axis`` across it and the ``value`` on that axis, by default the middle of the box. For a
-periodic potential, grey lines mark the faces of the cell and of its images.
-"""
+"""Pictures of a plane through a function."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ._base import checks
-from ._base.arrays import ArrayLike, norm, to_host, unfold
-from ._base.limits import check_memory
-from .function.chebtuck import ChebTuck
-from .function.chopping import slice_norms
-from .function.points import is_inside
-from .function.table import Table
-from .particles.potential import Potential
-from .tensor import components
-from .tensor.formats import Tucker
-from .tensor.to_tolerance import orthonormal
-from .units import _factor, _Unit
+from .._base import checks
+from .._base.arrays import ArrayLike, norm
+from .._base.limits import check_memory
+from ..function.chebtuck import ChebTuck
+from ..function.points import is_inside
+from ..function.table import Table
+from ..particles.potential import Potential
+from ..units import _factor, _Unit
+from .canvas import axes_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["coefficients", "error_map", "field", "singular_values", "slice"]
-
 _Drawable: TypeAlias = ChebTuck | Potential | Table
 #: More images of a face than this would hide the picture.
 _MOST_FACES = 20
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib; run: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
 
 
 def _periods(f: _Drawable) -> np.ndarray:
@@ -122,7 +102,7 @@ def _image(
     ax: "Axes | None", plane: _Plane, values: np.ndarray, limit: float | None, label: str
 ) -> "Axes":
     """Draw ``(n, n, *shape)`` values: numbers by sign and size, and arrays by their 2-norm."""
-    ax, values = _axes(ax), values.reshape(*values.shape[:2], -1)
+    ax, values = axes_for(ax), values.reshape(*values.shape[:2], -1)
     signed = values.shape[2] == 1
     values = values[..., 0] if signed else norm(values, 2)
     peak = float(np.abs(values[np.isfinite(values)]).max(initial=0))
@@ -219,7 +199,7 @@ def field(
     sizes = norm(np.nan_to_num(vectors), 2)[..., None]
     vectors = vectors / np.maximum(sizes, np.percentile(sizes, 80) or sizes.max() or 1.0)
     cell = min(np.ptp(each) for each in plane.mesh) / resolution
-    ax = _axes(ax)
+    ax = axes_for(ax)
     ax.quiver(
         *plane.mesh,
         *np.moveaxis(vectors, -1, 0),
@@ -229,47 +209,3 @@ def field(
         pivot="mid",
     )
     return plane.label(ax)
-
-
-def _decay(
-    f: ChebTuck | Potential,
-    sizes: Callable[[Tucker, int], np.ndarray],
-    first: int,
-    ax: "Axes | None",
-    **labels: str,
-) -> "Axes":
-    smooth = f.long_range if isinstance(f, Potential) else f
-    if not isinstance(smooth, ChebTuck):
-        raise ValueError(f"f is a {type(f).__name__}; pass a ChebTuck or a Potential.")
-    (core, factors), ax = orthonormal(to_host(smooth._tucker)), _axes(ax)
-    # Each component counts by its own size, as it does for a tolerance.
-    weights = components.norms(core, smooth.ndim)
-    series = Tucker(core / np.where(weights > 0, weights, 1), factors)
-    for axis in range(smooth.ndim):
-        values = sizes(series, axis)
-        values = np.maximum(values / (values.max() or 1.0), np.finfo(smooth.dtype).eps / 10)
-        name = "xyz"[axis] if smooth.ndim <= 3 else f"axis {axis}"
-        ax.semilogy(
-            first + np.arange(len(values)), values, "o+x."[axis % 4], ms=5, mfc="none", label=name
-        )
-    ax.locator_params(axis="x", integer=True)
-    ax.set(**labels)
-    ax.legend()
-    return ax
-
-
-def coefficients(f: ChebTuck | Potential, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw, per axis, the norm of the Chebyshev coefficients of each degree.
-
-    The components of an array of values are each scaled to one size first.
-    """
-    return _decay(f, slice_norms, 0, ax, xlabel="degree", ylabel="relative size of coefficients")
-
-
-def singular_values(f: ChebTuck | Potential, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw, per axis, the singular values of the coefficient tensor, scaled as ``coefficients``."""
-
-    def sizes(series: Tucker, axis: int) -> np.ndarray:
-        return np.linalg.svd(unfold(series.core, axis), compute_uv=False)
-
-    return _decay(f, sizes, 1, ax, xlabel="index", ylabel="relative singular value")
