@@ -1,15 +1,23 @@
 """What is timed for charges in free space. ``measure.py`` says how these generators work."""
 
+import functools
 import os
 
+import fairness
 import jax
 import jax.numpy as jnp
 import numpy as np
 import systems
-from measure import best_time, loosest, relative
+from measure import best_time, loosest, relative, seconds, timed
 from systems import POINTS, uniform
 
 import jaxchebtuck as ct
+
+#: The default tolerance of a potential, which a direct sum must meet too.
+TOL = 1e-6
+#: A map has this many points along an edge, and reaches this far past the charges, in Å.
+MAP_POINTS = 129
+MARGIN = 10
 
 
 def _judged(found, x, q, forces):
@@ -21,7 +29,8 @@ def _judged(found, x, q, forces):
 def sites(system, forces=False, tol=1e-6, dtype="float64", error=None):
     """Take this ``tol``, or else about the loosest one whose measured error is ``error``."""
     x, q = (array.astype(dtype) for array in systems.charges(system))
-    arguments, wide = (jnp.asarray(x), jnp.asarray(q)), (x.astype(float), q.astype(float))
+    arguments = jnp.asarray(x), jnp.asarray(q)
+    wide = x.astype(float), q.astype(float)
     call = jax.jit(ct.Plan.forces if forces else ct.Plan.site_potentials)
     if error:
         tol = loosest(lambda t: _judged(call(ct.plan(x, tol=t), *arguments), *wide, forces), error)
@@ -63,29 +72,80 @@ def jax_fmm(system):
     import jaxfmm
 
     x, q = systems.charges(system)
-    positions, charges = jnp.asarray(x), jnp.asarray(q)
+    positions = jnp.asarray(x)
+    charges = jnp.asarray(q)
     yield
     fmm = jaxfmm.plan(positions, err_tol=1e-3, verbose=False)
     found = yield lambda: fmm(charges)
     yield _judged(4 * np.pi * found, x, q, False), "err_tol 1e-3"
 
 
-def queries(system, kind):
-    """Time the potential at ``POINTS`` points or on a 129³ grid, in a box with a 10 Å margin."""
-    x, q = systems.charges(system)
-    box = np.stack([x.min(0) - 10, x.max(0) + 10], 1)
-    axes = [np.linspace(*span, 129) for span in box]
-    grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3)
-    points = grid if kind == "grid" else uniform(POINTS, box)
-    on_device = [jnp.asarray(array) for array in (x, q, points)]
-    yield
-    if kind in ("direct", "plain"):
-        found = yield lambda: systems.direct_sum(*on_device, kind == "plain")
-    else:
-        phi = ct.potential(x, q, domain=box)
-        found = yield lambda: phi.on_grid(*axes) if kind == "grid" else phi(on_device[2])
+def _box(x):
+    return np.stack([x.min(0) - MARGIN, x.max(0) + MARGIN], 1)
+
+
+def _judge_of_points(x, q, points):
+    """Return a function that gives the error of potentials at these points."""
     rows = systems.sample(len(points))
-    yield relative(np.ravel(found)[rows], systems.exact(x, q, points[rows])[0]), ""
+    truth = systems.exact(x, q, points[rows])[0]
+    return lambda found: relative(np.ravel(found)[rows], truth)
+
+
+def _built(x, q):
+    """Return the potential, and a note of its first build's time."""
+    phi, duration = timed(lambda: ct.potential(x, q, domain=_box(x), tol=TOL))
+    return phi, f"built in {seconds(duration)}"
+
+
+def at_points(system):
+    """Time the potential at ``POINTS`` points."""
+    x, q = systems.charges(system)
+    points = uniform(POINTS, _box(x))
+    on_device = jnp.asarray(points)
+    yield
+    phi, note = _built(x, q)
+    found = yield lambda: phi(on_device)
+    yield _judge_of_points(x, q, points)(found), note
+
+
+def on_map(system, with_build=False):
+    """Time the potential on a grid. If ``with_build``, each call starts from the charges."""
+    x, q = systems.charges(system)
+    axes = [np.linspace(*span, MAP_POINTS) for span in _box(x)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3)
+    yield
+    if with_build:
+        note = ""
+        found = yield lambda: _built(x, q)[0].on_grid(*axes)
+    else:
+        phi, note = _built(x, q)
+        found = yield lambda: phi.on_grid(*axes)
+    yield _judge_of_points(x, q, points)(found), note
+
+
+def direct_at_points(system):
+    """Time the fastest direct sum that meets ``TOL`` at the same points: in float32, if it does."""
+    x, q = systems.charges(system)
+    points = uniform(POINTS, _box(x))
+    centre = x.mean(0)  # float32 keeps more digits near the origin
+
+    def call(dtype, plain, count):
+        arrays = x - centre, q, points[:count] - centre
+        on_device = [jnp.asarray(array, dtype) for array in arrays]
+        return functools.partial(systems.direct_sum, *on_device, plain)
+
+    forms = {
+        "float32": ("float32", True),
+        "float64, by rsqrt": ("float64", True),
+        "float64": ("float64", False),
+    }
+    few = POINTS // 50
+    trials = {name: call(*form, few) for name, form in forms.items()}
+    name = fairness.fastest(trials, _judge_of_points(x, q, points[:few]), TOL)
+    whole = call(*forms[name], POINTS)
+    yield
+    found = yield whole
+    yield _judge_of_points(x, q, points)(found), name
 
 
 def many_counts(system):

@@ -2,14 +2,19 @@
 
 import argparse
 import functools
+import math
 from typing import NamedTuple
 
 import constructions
 import free_space
 import functions
+import gromacs
 import periodic
 from measure import Runner, Skipped, machine, print_table, race, seconds
 from systems import POINTS
+
+FIGURES = ["Warm", "First", "GB", "Error"]
+HEADER = ["Work", *FIGURES, "Against", *FIGURES, "Ratio"]
 
 
 class Row(NamedTuple):
@@ -27,8 +32,10 @@ class Row(NamedTuple):
 
 
 def function_rows():
-    values, table = (functions.evaluation, "values"), (functions.evaluation, "table")
-    together, apart = (functions.components, True), (functions.components, False)
+    values = (functions.evaluation, "values")
+    table = (functions.evaluation, "table")
+    together = (functions.components, True)
+    apart = (functions.components, False)
     return [
         Row("f(points)", values, "matrix product", (functions.matrix_product,)),
         Row("f.gradient", (functions.evaluation, "gradient"), "f(points)", values),
@@ -44,11 +51,13 @@ def function_rows():
 
 def construction_rows():
     def algorithm_1(work, kind, sampled):
-        ours, peer = ((constructions.algorithm_1, each, sampled) for each in (kind, "tensorly"))
+        ours = (constructions.algorithm_1, kind, sampled)
+        peer = (constructions.algorithm_1, "tensorly", sampled)
         return Row(work, ours, "SciPy, TensorLy", peer)
 
     def algorithm_3(work, tensor, rule):
-        ours, peer = ((constructions.cp_series, tensor, each) for each in (rule, "numpy"))
+        ours = (constructions.cp_series, tensor, rule)
+        peer = (constructions.cp_series, tensor, "numpy")
         return Row(work, ours, "NumPy, SciPy", peer)
 
     return [
@@ -68,9 +77,12 @@ def construction_rows():
 
 
 def periodic_rows():
-    single, double = (periodic.ours, "float32"), (periodic.ours, "float64")
+    single = (periodic.ours, "float32")
+    double = (periodic.ours, "float64")
     return [
         Row("Periodic forces, float32", single, "OpenMM", (periodic.openmm_cpu,)),
+        Row("Periodic forces, float32", single, "GROMACS, list kept", (gromacs.Runner, False)),
+        Row("Periodic forces, float32", single, "GROMACS, with search", (gromacs.Runner, True)),
         Row("Periodic forces, float32", single, "jax-pme", (periodic.jax_pme, "float32")),
         Row("Periodic forces, float32", single, "torch-pme", (periodic.torch_pme, "float32")),
         Row("Periodic forces, float64", double, "jax-pme", (periodic.jax_pme, "float64")),
@@ -82,9 +94,11 @@ def free_space_rows(protein):
         ours = (free_space.sites, system, forces, 1e-6, "float64")
         return Row(work, ours, "fmm3dpy", (free_space.fmm3d, system, forces), level=True)
 
-    sites, few = (free_space.sites, protein), "globule 1500"
-    few_forces, kinds = (free_space.sites, few, True), ("points", "grid", "direct", "plain")
-    points, grid, direct, plain = ((free_space.queries, protein, kind) for kind in kinds)
+    sites = (free_space.sites, protein)
+    few = "globule 1500"
+    few_forces = (free_space.sites, few, True)
+    direct = (free_space.direct_at_points, protein)
+    to_map = free_space.MAP_POINTS**3 / POINTS
     return [
         beside_fmm("Forces, protein", protein, True),
         beside_fmm("Forces, globule 100000", "globule 100000", True),
@@ -97,10 +111,15 @@ def free_space_rows(protein):
         Row(
             "Site potentials, 1e-3", (*sites, False, 1e-3), "jaxfmm", (free_space.jax_fmm, protein)
         ),
-        Row("phi(points)", points, "direct sum", direct),
-        Row("phi(points)", points, "rsqrt sum", plain),
-        Row("phi.on_grid", grid, "direct sum", direct, 129**3 / POINTS),
-        Row("phi.on_grid", grid, "rsqrt sum", plain, 129**3 / POINTS),
+        Row("phi(points)", (free_space.at_points, protein), "direct sum", direct),
+        Row("phi.on_grid", (free_space.on_map, protein), "direct sum", direct, to_map),
+        Row(
+            "Build and phi.on_grid",
+            (free_space.on_map, protein, True),
+            "direct sum",
+            direct,
+            to_map,
+        ),
         Row("Wait: plan and forces", (*sites, True)),
         Row("Wait: phi at 20 counts", (free_space.many_counts, protein)),
     ]
@@ -108,13 +127,15 @@ def free_space_rows(protein):
 
 @functools.lru_cache(maxsize=4)
 def started(contender):
-    return Runner(*contender)
+    first, *arguments = contender
+    return first(*arguments) if first is gromacs.Runner else Runner(*contender)
 
 
 def cells(found, scale=1.0):
     first = seconds(found.first) if scale == 1 else "-"
     error = f"{found.error:.0e}" + (f" ({found.note})" if found.note else "")
-    return [seconds(found.warm * scale), first, f"{found.memory / 1e9:.2f}", error]
+    memory = "-" if math.isnan(found.memory) else f"{found.memory / 1e9:.2f}"
+    return [seconds(found.warm * scale), first, memory, error]
 
 
 def lines(chosen):
@@ -129,7 +150,7 @@ def lines(chosen):
                 line += [*cells(peer, row.scale), f"**{peer.warm * row.scale / ours.warm:.3g}**"]
         except Skipped as reason:
             line.append(f"skipped: {reason}")
-        yield line + [""] * (11 - len(line))
+        yield line + [""] * (len(HEADER) - len(line))
 
 
 def main():
@@ -137,13 +158,13 @@ def main():
     parser.add_argument("only", nargs="*", help="run the rows whose name holds one of these words")
     parser.add_argument("--protein", default="achbp.pqr", help="a file of charges")
     options = parser.parse_args()
-    words, columns = options.only or [""], ["Warm", "First", "GB", "Error"]
+    words = options.only or [""]
     jobs = periodic_rows(), free_space_rows(options.protein), function_rows(), construction_rows()
     print(machine())
     for rows in jobs:
         chosen = [row for row in rows if any(w in f"{row.work} / {row.against}" for w in words)]
         if chosen:
-            print_table(["Work", *columns, "Against", *columns, "Ratio"], lines(chosen))
+            print_table(HEADER, lines(chosen))
     started.cache_clear()  # ends their processes
 
 

@@ -1,19 +1,25 @@
 """What is timed in a periodic cell. ``measure.py`` says how these generators work.
 
-The job is the Coulomb forces on DHFR in water, with no exclusions, to a measured error.
+The job is the Coulomb forces on 23,558 atoms, with no exclusions, to a measured error. The atoms
+are DHFR in water, or plain water where that file is absent.
 """
 
 import itertools
 from typing import NamedTuple
 
+import fairness
 import jax
 import jax.numpy as jnp
 import numpy as np
 import systems
-from measure import best_time, loosest, relative
+from measure import Skipped, loosest, relative
 
 import jaxchebtuck as ct
 
+#: The count of atoms and the side in Å of the usual DHFR benchmark.
+ATOMS = 23_558
+SIDE = 62.23
+ANGSTROM_PER_NM = 10
 ERRORS = {"float32": 1.5e-4, "float64": 3e-6}
 
 
@@ -25,15 +31,22 @@ class Mesh(NamedTuple):
     smearing: float
 
 
-# For each mesh, the shortest cutoff that meets the error, from a scan of the smearing at the
-# highest order that the peers have, which is five. The fastest of these counts.
+#: The highest order of interpolation that jax-pme and torch-pme have.
+PEERS_ORDER = 5
+# For each mesh, the shortest cutoff that meets the error on DHFR, from a scan of the smearing.
+# The fastest of these counts.
 MESHES = {
     "float32": [Mesh(64, 6.5, 1.556), Mesh(96, 4.75, 1.167), Mesh(128, 4.0, 0.972)],
     "float64": [Mesh(96, 9.25, 1.88), Mesh(128, 7.75, 1.604)],
 }
+#: Other atoms than DHFR's may need a cutoff that is a little longer. These factors are tried.
+STRETCHES = (1, 1.02, 1.04, 1.07, 1.1, 1.15)
 
 
 class Job(NamedTuple):
+    """Charges in a cubic cell, and the true forces on the atoms ``rows``."""
+
+    name: str
     positions: np.ndarray
     charges: np.ndarray
     cell: np.ndarray
@@ -44,103 +57,141 @@ class Job(NamedTuple):
         return relative(np.asarray(found)[self.rows], self.forces)
 
 
-def dhfr(dtype):
-    jax.config.update("jax_enable_x64", dtype == "float64")
+def _dhfr():
     with np.load(systems.data_file("periodic/dhfr.npz")) as file:
-        arrays = (file[name].astype(dtype) for name in ("positions", "charges", "cell"))
         rows = file["rows"]
-        return Job(*arrays, rows, file["charges"][rows, None] * file["fields"])
+        forces = file["charges"][rows, None] * file["fields"]
+        return Job("DHFR", file["positions"], file["charges"], file["cell"], rows, forces)
+
+
+def _water():
+    positions, charges = systems.water(ATOMS, SIDE)
+    rows = systems.sample(ATOMS, 500)
+    forces = charges[rows, None] * systems.ewald_fields(positions, charges, SIDE, rows)
+    return Job("water", positions, charges, SIDE * np.eye(3), rows, forces)
+
+
+def job(dtype):
+    try:
+        wide = _dhfr()
+    except Skipped:
+        wide = _water()
+    return wide._replace(
+        positions=wide.positions.astype(dtype),
+        charges=wide.charges.astype(dtype),
+        cell=wide.cell.astype(dtype),
+    )
 
 
 def ours(dtype, error=None):
-    job, call = dhfr(dtype), jax.jit(ct.Plan.forces)
-    arguments = jnp.asarray(job.positions), jnp.asarray(job.charges)
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    system = job(dtype)
+    call = jax.jit(ct.Plan.forces)
+    arguments = jnp.asarray(system.positions), jnp.asarray(system.charges)
 
     def planned(tol):
-        return ct.plan(job.positions, tol=tol, cell=job.cell)
+        return ct.plan(system.positions, tol=tol, cell=system.cell)
 
-    tol = loosest(lambda tol: job.error(call(planned(tol), *arguments)), error or ERRORS[dtype])
+    tol = loosest(lambda tol: system.error(call(planned(tol), *arguments)), error or ERRORS[dtype])
     yield
     plan = planned(tol)
     found = yield lambda: call(plan, *arguments)
-    yield job.error(found), f"tol {tol:.0e}, cutoff {plan.cutoff:.1f}"
+    yield system.error(found), f"{system.name}, tol {tol:.0e}, cutoff {plan.cutoff:.1f}"
 
 
-def _fastest(job, dtype, calls):
+def _fastest(system, dtype, calls):
     """Time the quickest of the named calls that meet the error."""
-    right = [note for note, call in calls.items() if job.error(call()) <= ERRORS[dtype]]
-    rounds = [[best_time(calls[note], 0.1) for note in right] for _ in range(4)]
-    note = right[np.min(rounds, 0).argmin()]
+    note = fairness.fastest(calls, system.error, ERRORS[dtype])
     yield
     found = yield calls[note]
-    yield job.error(found), note
+    yield system.error(found), note
+
+
+def _fastest_mesh(system, dtype, forces, meshes):
+    """Time the quickest of the calls ``forces(mesh)``, each with a cutoff that meets the error."""
+    calls = {}
+    for points, cutoff, smearing in meshes:
+        for stretch in STRETCHES:
+            call = forces(Mesh(points, stretch * cutoff, stretch * smearing))
+            if system.error(call()) <= ERRORS[dtype]:
+                calls[f"cutoff {stretch * cutoff:.3g}, {points}³"] = call
+                break
+    yield from _fastest(system, dtype, calls)
 
 
 def openmm_cpu():
     """PME on OpenMM's CPU platform. The atoms do not move, so it keeps its neighbour list."""
     import openmm
 
-    job = dhfr("float32")
+    system = job("float32")
+    platform = openmm.Platform.getPlatformByName("CPU")
+    threads = {"Threads": str(fairness.cores())}
 
     def forces(cutoff, tolerance):
-        system, force = openmm.System(), openmm.NonbondedForce()
-        system.setDefaultPeriodicBoxVectors(*(job.cell.astype(float) / 10))
-        for charge in job.charges.tolist():
-            system.addParticle(1.0)
+        model = openmm.System()
+        model.setDefaultPeriodicBoxVectors(*(system.cell.astype(float) / ANGSTROM_PER_NM))
+        force = openmm.NonbondedForce()
+        for charge in system.charges.tolist():
+            model.addParticle(1.0)
             force.addParticle(charge, 0.1, 0.0)
         force.setNonbondedMethod(force.PME)
         force.setUseDispersionCorrection(False)
-        force.setCutoffDistance(cutoff / 10)
+        force.setCutoffDistance(cutoff / ANGSTROM_PER_NM)
         force.setEwaldErrorTolerance(tolerance)
-        system.addForce(force)
-        platform = openmm.Platform.getPlatformByName("CPU")
-        context = openmm.Context(system, openmm.VerletIntegrator(1e-3), platform, {"Threads": "2"})
-        context.setPositions(job.positions.astype(float) / 10)
-        unit = 10 * ct.units.KJ_PER_MOL
+        model.addForce(force)
+        context = openmm.Context(model, openmm.VerletIntegrator(1e-3), platform, threads)
+        context.setPositions(system.positions.astype(float) / ANGSTROM_PER_NM)
+        unit = ANGSTROM_PER_NM * ct.units.KJ_PER_MOL
         return lambda: context.getState(getForces=True).getForces(asNumpy=True)._value / unit
 
     settings = itertools.product((6, 7, 8, 9), (1e-3, 5e-4, 2.5e-4))
     calls = {f"cutoff {c}, tolerance {t:g}": forces(c, t) for c, t in settings}
-    yield from _fastest(job, "float32", calls)
+    yield from _fastest(system, "float32", calls)
 
 
-def _neighbours(job, cutoff):
+def _neighbours(system, cutoff):
     import vesin
 
     search = vesin.NeighborList(cutoff=cutoff, full_list=False)
-    first, second, shifts = search.compute(job.positions, job.cell, True, "ijS")
-    return first.astype(np.int32), second.astype(np.int32), shifts.astype(job.cell.dtype)
+    first, second, shifts = search.compute(system.positions, system.cell, True, "ijS")
+    return first.astype(np.int32), second.astype(np.int32), shifts.astype(system.cell.dtype)
 
 
 def jax_pme(dtype):
     import jaxpme
 
-    job, calculator = dhfr(dtype), jaxpme.P3M(interpolation_nodes=5)
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    system = job(dtype)
+    calculator = jaxpme.P3M(interpolation_nodes=PEERS_ORDER)
     call = jax.jit(lambda *inputs: calculator.energy_forces(*inputs)[1])
 
     def forces(mesh):
-        grid, lists = np.ones((mesh.points,) * 3, dtype), _neighbours(job, mesh.cutoff)
-        inputs = jax.device_put((job.charges, job.cell, job.positions, *lists, grid, mesh.smearing))
+        grid = np.ones((mesh.points,) * 3, dtype)
+        lists = _neighbours(system, mesh.cutoff)
+        structure = system.charges, system.cell, system.positions
+        inputs = jax.device_put((*structure, *lists, grid, mesh.smearing))
         return lambda: call(*inputs)
 
-    calls = {f"cutoff {mesh.cutoff}, {mesh.points}³": forces(mesh) for mesh in MESHES[dtype]}
-    yield from _fastest(job, dtype, calls)
+    yield from _fastest_mesh(system, dtype, forces, MESHES[dtype])
 
 
 def torch_pme(dtype):
     import torch
     import torchpme
 
-    job = dhfr(dtype)
-    positions, charges, cell = map(torch.as_tensor, job[:3])
+    torch.set_num_threads(fairness.cores())
+    system = job(dtype)
+    positions = torch.as_tensor(system.positions)
+    charges = torch.as_tensor(system.charges)
+    cell = torch.as_tensor(system.cell)
 
     def forces(mesh):
-        first, second, shifts = map(torch.as_tensor, _neighbours(job, mesh.cutoff))
+        first, second, shifts = map(torch.as_tensor, _neighbours(system, mesh.cutoff))
         pairs = torch.stack([first, second], 1).long()
         # Its mesh is the power of two above twice the edge over the spacing.
-        spacing = 2.1 * float(job.cell[0, 0]) / mesh.points
+        spacing = 2.1 * float(system.cell[0, 0]) / mesh.points
         potential = torchpme.CoulombPotential(mesh.smearing)
-        calculator = torchpme.P3MCalculator(potential, spacing, 5).to(positions.dtype)
+        calculator = torchpme.P3MCalculator(potential, spacing, PEERS_ORDER).to(positions.dtype)
 
         def call():
             x = positions.clone().requires_grad_()
@@ -151,14 +202,14 @@ def torch_pme(dtype):
         return call
 
     meshes = [mesh for mesh in MESHES[dtype] if mesh.points.bit_count() == 1]
-    calls = {f"cutoff {mesh.cutoff}, {mesh.points}³": forces(mesh) for mesh in meshes}
-    yield from _fastest(job, dtype, calls)
+    yield from _fastest_mesh(system, dtype, forces, meshes)
 
 
 def liquid(count):
     """Time forces at the default tolerance. The error is against a plan 100 times as tight."""
     x, q, side = systems.liquid(count)
-    call, arguments = jax.jit(ct.Plan.forces), (jnp.asarray(x), jnp.asarray(q))
+    call = jax.jit(ct.Plan.forces)
+    arguments = jnp.asarray(x), jnp.asarray(q)
     yield
     plan = ct.plan(x, cell=[side] * 3)
     found = yield lambda: call(plan, *arguments)
