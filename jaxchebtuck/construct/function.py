@@ -1,10 +1,11 @@
 """A formula or a black box to a ChebTuck."""
 
 import contextlib
+import dataclasses
 import math
-from collections.abc import Callable
+import sys
 from functools import partial
-from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
+from typing import Any, Literal, Unpack, overload
 
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, is_traced, namespace, to_host, under_trace
@@ -12,142 +13,116 @@ from .._base.checks import Sizes
 from .._jax.sharding import with_auto_sharding
 from ..function.chebtuck import ChebTuck
 from ..tensor import components, truncation
-from .adaptive.build import build
-from .adaptive.target import MOST_NODES, Options
-from .report import Outcome, Report, finish
-from .sampling.between_nodes import misfit
+from .adaptive.build import build_adaptively
+from .options import Options, SamplingKeywords, checked_options
+from .report import Constructed, Outcome, Report, finish
+from .sampling.between_nodes import errors_between_nodes
 from .sampling.noise import without_noise
-from .sampling.samplers import BlackBox, Formula, Sampler
+from .sampling.samplers import BlackBox, Formula, PointFunction, Sampler
 from .values import interpolate
 
-#: Takes a ``jax.Array`` or, if batched, a ``np.ndarray``; a checker cannot tell which.
-Function: TypeAlias = Callable[[Any], ArrayLike]
-
-# Given more nodes than this, "auto" samples fibres.
+# Given nodes for more values than this, "auto" samples fibres.
 _LARGEST_GRID = 2**25
-# A report on a given grid is checked at a quarter as many points as were sampled, within these.
-_FEWEST_CHECKS, _MOST_CHECKS = 96, 3072
+# A report on given nodes is checked at a quarter as many points as were sampled, within these.
+_FEWEST_CHECKS = 96
+_MOST_CHECKS = 3072
 
 
-class Keywords(TypedDict, total=False):
-    """The keywords that all constructors from functions share, for their overloads."""
+def _takes_whole_grid(sampler: Sampler, options: Options) -> bool:
+    """Tell whether all of the nodes that were given are sampled."""
+    if options.nodes is None or options.method == "cross":
+        return False
+    if options.method == "full" or options.fixes_sizes or under_trace():
+        return True
+    size = math.prod(options.nodes)
+    is_small = size * sampler.components <= _LARGEST_GRID
+    return is_small and size <= (options.max_evaluations or size)
 
-    nodes: Sizes | None
-    min_nodes: Sizes | None
-    tol: float | None
-    rank: Sizes | None
-    sweeps: int
-    max_evaluations: int
-    seed: int
 
-
-def checked_options(ndim: int, method: str, **given: Unpack[Keywords]) -> Options:
-    """Check the arguments of a build, before anything is sampled."""
-
-    def sizes(value: Sizes | None, name: str) -> tuple[int, ...] | None:
-        return None if value is None else checks.per_axis(value, ndim, name)
-
-    nodes, least = sizes(given["nodes"], "nodes"), sizes(given["min_nodes"], "min_nodes")
-    if least and nodes and any(map(int.__lt__, nodes, least)):
-        raise ValueError(f"nodes is {nodes}, below min_nodes={least}; leave one of them out.")
-    if least and not nodes and max(least) > MOST_NODES:
+def _from_whole_grid(sampler: Sampler, nodes: tuple[int, ...], options: Options) -> Outcome:
+    """Run Algorithm 1."""
+    size = math.prod(nodes)
+    # The caller chose this grid, so only a budget of the caller's own limits it.
+    sampler.budget = options.max_evaluations or sys.maxsize
+    if size > sampler.budget:
         raise ValueError(
-            f"min_nodes is {least}, but an adaptive build takes at most {MOST_NODES} nodes on an "
-            "axis; use a smaller domain, or pass nodes."
+            f"nodes={nodes} is a grid of {size} points, above max_evaluations={sampler.budget}; "
+            "raise that, pass fewer nodes, or outside jit pass method='cross'."
         )
-    return Options(
-        method=checks.choice(method, ("auto", "full", "cross"), "method"),
-        nodes=nodes,
-        min_nodes=least,
-        tol=None if given["tol"] is None else checks.tolerance(given["tol"]),
-        rank=sizes(given["rank"], "rank"),
-        sweeps=checks.integer(given["sweeps"], "sweeps", 0),
-        max_evaluations=checks.integer(given["max_evaluations"], "max_evaluations"),
-        seed=checks.integer(given["seed"], "seed", 0),
-    )
+    sampler.reserved = min(sampler.reserved, sampler.budget - size)
+    values = without_noise(sampler, sampler.on_nodes(nodes))
+    work = partial(interpolate, domain=sampler.domain, options=options)
+    outcome = with_auto_sharding(work, values) if is_traced(values) else work(values)
+    if not options.fixes_sizes:  # or subnormal entries of the core are lost in silence
+        function = outcome.function
+        components.check_range(to_host(function.core), len(nodes), function.dtype, "fn")
+    return outcome
 
 
-def _checked(report: Report, sampler: Sampler, function: ChebTuck, seed: int) -> Report:
-    """Raise the figures that the grid gave, where samples between the nodes deny them."""
+def _checked_between_nodes(
+    report: Report, sampler: Sampler, function: ChebTuck, seed: int
+) -> Report:
+    """Raise the figures that the given nodes gave, where samples between them deny them."""
     evaluations = sampler.evaluations
     count = min(max(evaluations // 4, _FEWEST_CHECKS), _MOST_CHECKS)
-    errors = misfit(sampler, function, count, seed).errors
-    xp, details = namespace(errors), {**report.details, "checks": sampler.evaluations - evaluations}
+    sampled = errors_between_nodes(sampler, function, count, seed)
+    details = {**report.details, "checks": sampler.evaluations - evaluations}
+    if sampled is None:
+        return dataclasses.replace(report, evaluations=evaluations, details=details)
+    errors = sampled.errors
+    xp = namespace(errors)
 
     def at_least(figure: float | Array, measured: Array) -> Array:
         return xp.maximum(xp.asarray(figure, errors.dtype), measured)
 
     if sampler.shape:
-        details["component_errors"] = at_least(
-            details["component_errors"], errors.reshape(sampler.shape)
-        )
+        per_component = errors.reshape(sampler.shape)
+        details["component_errors"] = at_least(details["component_errors"], per_component)
     estimate = at_least(report.error_estimate, errors.max())
     bound = None if report.error_bound is None else at_least(report.error_bound, errors.max())
     return Report(report.converged, evaluations, estimate, bound, details)
 
 
-def approximate(
-    sampler: Sampler, options: Options, full_output: bool
-) -> tuple[ChebTuck, Report | None]:
+def approximate(sampler: Sampler, options: Options) -> Outcome:
     """Run Algorithm 1 on the nodes given, or an adaptive build."""
-    method, nodes, tol, rank = options.method, options.nodes, options.tol, options.rank
-    if nodes is not None and method != "cross":
-        pure = under_trace() or (tol is None and rank is not None)
-        if method == "full" or pure or math.prod(nodes) * sampler.components <= _LARGEST_GRID:
-            values = without_noise(sampler, sampler.on_nodes(nodes))
-            wanted = truncation.request(tol, rank, options.sweeps, len(nodes), values.dtype)
-            work = partial(
-                interpolate, domain=sampler.domain, wanted=wanted, full_output=full_output
-            )
-            function, report = (
-                with_auto_sharding(work, values) if is_traced(values) else work(values)
-            )
-            if wanted.tol is not None:  # or subnormal entries of the core are lost in silence
-                components.check_range(to_host(function.core), len(nodes), function.dtype, "fn")
-            return function, report and _checked(report, sampler, function, options.seed)
-    remedy = truncation.PASS_SIZES + (", with method='full'" if method == "cross" else "")
-    checks.require_eager(sampler.name, remedy)
-    function, report = build(sampler, options)
-    if not full_output:
-        return function, None
-    return function, report if nodes is None else _checked(report, sampler, function, options.seed)
+    if options.nodes is not None and _takes_whole_grid(sampler, options):
+        outcome = _from_whole_grid(sampler, options.nodes, options)
+    else:
+        instead = ", with method='full'" if options.method == "cross" else ""
+        checks.require_eager(sampler.name, truncation.PASS_SIZES + instead)
+        outcome = build_adaptively(sampler, options)
+    if outcome.report is None or options.nodes is None:
+        return outcome
+    report = _checked_between_nodes(outcome.report, sampler, outcome.function, options.seed)
+    return dataclasses.replace(outcome, report=report)
 
 
 @overload
 def from_function(
-    fn: Function,
+    fn: PointFunction,
     domain: ArrayLike = ...,
     method: str = ...,
     batched: bool = ...,
     *,
     progress: bool = ...,
     full_output: Literal[False] = ...,
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[SamplingKeywords],
 ) -> ChebTuck: ...
 @overload
 def from_function(
-    fn: Function,
+    fn: PointFunction,
     domain: ArrayLike = ...,
     method: str = ...,
     batched: bool = ...,
     *,
     progress: bool = ...,
     full_output: Literal[True],
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[SamplingKeywords],
 ) -> tuple[ChebTuck, Report]: ...
 @overload
+def from_function(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
 def from_function(
-    fn: Function,
-    domain: ArrayLike = ...,
-    method: str = ...,
-    batched: bool = ...,
-    *,
-    progress: bool = ...,
-    full_output: bool,
-    **keywords: Unpack[Keywords],
-) -> ChebTuck | tuple[ChebTuck, Report]: ...
-def from_function(
-    fn: Function,
+    fn: PointFunction,
     domain: ArrayLike = ((-1, 1),) * 3,
     method: str = "auto",
     batched: bool = False,
@@ -157,11 +132,11 @@ def from_function(
     tol: float | None = None,
     rank: Sizes | None = None,
     sweeps: int = 0,
-    max_evaluations: int = 2**25,
+    max_evaluations: int | None = None,
     seed: int = 0,
     progress: bool = False,
     full_output: bool = False,
-) -> ChebTuck | tuple[ChebTuck, Report]:
+) -> Constructed:
     """Build a ChebTuck from a function.
 
     With ``nodes`` and ``rank`` and no ``tol``, this is the paper's Algorithm 1, and works under
@@ -185,20 +160,25 @@ def from_function(
             and 1e-6 in float32, or the rounding noise of ``fn`` if that is more.
         rank: The Tucker ranks; with ``tol`` or without ``nodes``, a cap on them.
         sweeps: How many ALS sweeps refine the HOSVD.
-        max_evaluations: The budget of an adaptive build.
+        max_evaluations: The most points at which ``fn`` is sampled, checks included. By default
+            an adaptive build takes at most 2²⁵, and a grid of given nodes is sampled whole.
         seed: Seeds the check points and the choice of fibres.
         progress: Whether to show a progress bar.
         full_output: Whether to return ``(f, report)``.
 
-    >>> import jax.numpy as jnp, jaxchebtuck as ct
-    >>> f = ct.from_function(lambda p: jnp.sin(p.sum()), tol=1e-5)
-    >>> f.ranks
-    (2, 2, 2)
+    Returns:
+        The ``ChebTuck``, and with ``full_output`` its ``Report``.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxchebtuck as ct
+        >>> f = ct.from_function(lambda p: jnp.sin(p.sum()), tol=1e-5)
+        >>> f.ranks
+        (2, 2, 2)
     """
     box = checks.as_domain(domain)
     options = checked_options(
         len(box),
-        method,
+        method=method,
         nodes=nodes,
         min_nodes=min_nodes,
         tol=tol,
@@ -206,6 +186,8 @@ def from_function(
         sweeps=sweeps,
         max_evaluations=max_evaluations,
         seed=seed,
+        full_output=full_output,
     )
-    with contextlib.closing((BlackBox if batched else Formula)(fn, box, progress)) as sampler:
-        return finish(Outcome(*approximate(sampler, options, full_output)))
+    kind = BlackBox if batched else Formula
+    with contextlib.closing(kind(fn, box, options.max_evaluations, progress)) as sampler:
+        return finish(approximate(sampler, options))

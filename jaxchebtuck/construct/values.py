@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from ..tensor import components
 from ..tensor.decompositions import as_dense
 from ..tensor.formats import Tucker
 from ..tensor.inputs import on_any_mesh
-from ..tensor.truncation import Request, request, truncate
+from ..tensor.truncation import truncate
 from .narrowing import narrow_first
-from .report import Outcome, Report, finish
+from .options import Options, TruncationKeywords, checked_options
+from .report import Constructed, Outcome, Report, finish
 
 _coefficients = jax.jit(coefficient_tensor, static_argnums=1)
 
@@ -35,38 +36,47 @@ def _errors(values: Array, coefficients: Array, series: Tucker) -> tuple[Array, 
 
     The first is estimated by the last two coefficients along each axis.
     """
-    grid, sizes = tuple(range(len(series.factors))), jnp.abs(coefficients)
-    tails = [jnp.moveaxis(sizes, a, 0)[max(sizes.shape[a] - 2, 1) :].sum(grid) for a in grid]
-    sides = [to_values(f, len(f)) for f in series.factors]
-    at_nodes = jnp.abs(mode_products(series.core, sides) - values).max(grid)
-    return jnp.stack(tails).sum(0), at_nodes, 4 * jnp.finfo(values.dtype).eps * sizes.sum(grid)
+    axes = tuple(range(len(series.factors)))
+    sizes = jnp.abs(coefficients)
+    tails = [jnp.moveaxis(sizes, axis, 0)[max(sizes.shape[axis] - 2, 1) :] for axis in axes]
+    interpolation = jnp.stack([tail.sum(axes) for tail in tails]).sum(0)
+    sides = [to_values(factor, len(factor)) for factor in series.factors]
+    at_nodes = jnp.abs(mode_products(series.core, sides) - values).max(axes)
+    rounding = 4 * jnp.finfo(values.dtype).eps * sizes.sum(axes)
+    return interpolation, at_nodes, rounding
 
 
-def interpolate(
-    values: Array, domain: Domain, wanted: Request, full_output: bool
-) -> tuple[ChebTuck, Report | None]:
+def interpolate(values: Array, domain: Domain, options: Options) -> Outcome:
     """Transform checked values and compress their coefficients. Value axes follow the domain's."""
-    ndim, nodes = len(domain), math.prod(values.shape[: len(domain)])
+    ndim = len(domain)
+    wanted = options.request(values.dtype)
     scales = None if is_traced(values) else components.extreme_scales(values, ndim)
-    unit = values if scales is None else components.over(values, scales)
-    if not full_output and (quick := narrow_first(unit, wanted)) is not None:
-        return assemble(domain, components.restored(quick, scales)), None
-    coefficients = _coefficients(unit, ndim)
-    tucker, error, converged = truncate(coefficients, wanted, measure=full_output)
+    tame = values if scales is None else components.over(values, scales)
+    if not options.full_output and (quick := narrow_first(tame, wanted)) is not None:
+        return Outcome(assemble(domain, components.restored(quick, scales)))
+    coefficients = _coefficients(tame, ndim)
+    faults: list[str] = []
+    tucker, truncation_error, converged = truncate(
+        coefficients, wanted, measure=options.full_output, warn=faults.append
+    )
     function = assemble(domain, components.restored(tucker, scales))
-    if not full_output:
-        return function, None
-    interpolation, at_nodes, rounding = _errors(unit, coefficients, tucker)
-    errors, bound = interpolation + at_nodes, math.sqrt(nodes) * error + rounding
+    if not options.full_output:
+        return Outcome(function, None, tuple(faults))
+
+    count = math.prod(values.shape[:ndim])
+    interpolation, at_nodes, rounding = _errors(tame, coefficients, tucker)
+    errors = interpolation + at_nodes
+    bound = math.sqrt(count) * truncation_error + rounding
     if scales is not None:
         flushed = components.flush_error(tucker)
         interpolation = interpolation * scales
-        errors, bound = errors * scales + flushed, bound * scales + flushed
+        errors = errors * scales + flushed
+        bound = bound * scales + flushed
     details = {"interpolation_estimate": interpolation.max(), "truncation_bound": bound.max()}
     total = details["interpolation_estimate"] + details["truncation_bound"]
     if values.ndim > ndim:
         details["component_errors"] = errors
-    return function, Report(converged, nodes, errors.max(), total, details)
+    return Outcome(function, Report(converged, count, errors.max(), total, details), tuple(faults))
 
 
 @overload
@@ -74,34 +84,19 @@ def from_values(
     values: ArrayLike,
     domain: ArrayLike | None = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
     full_output: Literal[False] = ...,
+    **keywords: Unpack[TruncationKeywords],
 ) -> ChebTuck: ...
 @overload
 def from_values(
     values: ArrayLike,
     domain: ArrayLike | None = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
     full_output: Literal[True],
+    **keywords: Unpack[TruncationKeywords],
 ) -> tuple[ChebTuck, Report]: ...
 @overload
-def from_values(
-    values: ArrayLike,
-    domain: ArrayLike | None = ...,
-    *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
-    full_output: bool,
-) -> ChebTuck | tuple[ChebTuck, Report]: ...
+def from_values(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
 def from_values(
     values: ArrayLike,
     domain: ArrayLike | None = None,
@@ -111,7 +106,7 @@ def from_values(
     rank: Sizes | None = None,
     sweeps: int = 0,
     full_output: bool = False,
-) -> ChebTuck | tuple[ChebTuck, Report]:
+) -> Constructed:
     """Build a ChebTuck from values at ``chebyshev_nodes(m, interval)`` on each axis (Algorithm 1).
 
     Args:
@@ -123,6 +118,9 @@ def from_values(
         rank: The Tucker ranks. Without ``tol``, the call works under ``jit``, ``vmap``, ``grad``.
         sweeps: How many ALS sweeps refine the HOSVD.
         full_output: Whether to return ``(f, report)``.
+
+    Returns:
+        The ``ChebTuck``, and with ``full_output`` its ``Report``.
     """
     shape = checks.real_array(values, "values").shape
     box = checks.as_domain(((-1, 1),) * max(len(shape), 1) if domain is None else domain)
@@ -131,9 +129,10 @@ def from_values(
             f"values has shape {shape}, but domain has {len(box)} axes; "
             "give one (low, high) pair for each axis of values."
         )
-    if nodes is not None and checks.per_axis(nodes, len(box), "nodes") != shape[: len(box)]:
+    options = checked_options(
+        len(box), nodes=nodes, tol=tol, rank=rank, sweeps=sweeps, full_output=full_output
+    )
+    if options.nodes not in (None, shape[: len(box)]):
         raise ValueError(f"nodes is {nodes}, but values has shape {shape}; leave nodes out.")
-    array = as_dense(values, "values", lambda index: node_at(box, shape, index), len(box))
-    wanted = request(tol, rank, sweeps, len(box), array.dtype)
-    work = partial(interpolate, domain=box, wanted=wanted, full_output=full_output)
-    return finish(Outcome(*on_any_mesh(work, array)))
+    array = as_dense(values, "values", partial(node_at, box, shape), len(box))
+    return finish(on_any_mesh(partial(interpolate, domain=box, options=options), array))

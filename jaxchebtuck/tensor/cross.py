@@ -11,20 +11,27 @@ class CrossBasis:
         self.pivots = np.zeros(0, int)
 
     def allowance(
-        self, level: np.ndarray, noise: np.ndarray, rows: np.ndarray | slice
+        self, negligible: np.ndarray, noise: np.ndarray, rows: np.ndarray | slice
     ) -> np.ndarray:
-        """Return the residual that counts as none: ``level``, and noise as the basis spreads it.
+        """Return the residual that counts as none: ``negligible``, and noise as it is spread.
 
         Both have one entry per fibre, and the result is ``(rows, fibres)``.
         """
-        return level + np.outer(1 + np.linalg.norm(self.columns[rows], axis=1), noise)
+        return negligible + np.outer(1 + np.linalg.norm(self.columns[rows], axis=1), noise)
 
-    def absorb(self, fibres: np.ndarray, level: np.ndarray, noise: np.ndarray, most: int) -> int:
-        """Extend the basis until it holds these columns, by ``most`` at most. Return the gain."""
-        residual, before = fibres - self.columns @ fibres[self.pivots], len(self.pivots)
+    def absorb(
+        self, fibres: np.ndarray, negligible: np.ndarray, noise: np.ndarray, most: int
+    ) -> int:
+        """Extend the basis until it holds these columns, by ``most`` at most. Return the gain.
+
+        Each step takes the fibre that is worst interpolated. Its residual, scaled to be 1 where it
+        is largest, is the new column, and that row is the new pivot.
+        """
+        before = len(self.pivots)
+        residual = fibres - self.columns @ fibres[self.pivots]
         for _ in range(most):
             sizes = np.abs(residual)
-            excess = sizes / self.allowance(level, noise, slice(None))
+            excess = sizes / self.allowance(negligible, noise, slice(None))
             column = int(np.argmax(excess.max(0)))
             if not excess[:, column].max() > 1:
                 break
@@ -45,7 +52,8 @@ class CrossBasis:
 
 def telling_columns(residual: np.ndarray, allowed: np.ndarray) -> list[int]:
     """Return the columns that complete pivoting picks, until all is within ``allowed``."""
-    residual, chosen = residual / allowed, []
+    residual = residual / allowed
+    chosen = []
     for _ in range(min(residual.shape)):
         row, column = np.unravel_index(np.argmax(np.abs(residual)), residual.shape)
         if not abs(residual[row, column]) > 1:

@@ -202,3 +202,34 @@ def test_a_traced_value_that_is_not_finite_gives_nan():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(build(wave))
+
+
+def filling(x, y):
+    return np.sin(np.pi / 2 * np.stack([x, -y], -1))
+
+
+@pytest.mark.parametrize("wrap", [lambda g: g, lambda g: lambda value: g(value)])
+def test_an_inner_function_may_pass_a_face_by_rounding(wrap):
+    outer = build(wave, LINE * 2)
+    inner = (1 + 4e-15) * build(filling, LINE * 2)
+    assert_holds(ct.compose(wrap(outer), inner), lambda *p: wave(*filling(*p).T))
+
+
+def test_a_traced_inner_function_may_too(dtype):
+    outer = build(lambda x: x * x, LINE)
+    inner = build(lambda x: x, LINE)
+
+    def value(a):
+        return ct.compose(outer, a * inner, nodes=3, rank=1)(0.5)
+
+    both = jax.jit(jax.value_and_grad(value))
+    assert both(dtype.type(1 + 20 * np.finfo(dtype).eps)) == pytest.approx((0.25, 0.5), abs=1e-4)
+    assert np.isnan(both(dtype.type(1.001))[0])
+
+
+def test_a_power_of_a_slightly_negative_function_points_to_compose():
+    density = build(lambda x: x * x - 4e-8, LINE)
+    with pytest.raises(ValueError, match=r"operand is -4e-08.*compose\(lambda a: jnp.maximum"):
+        density ** (4 / 3)
+    f = ct.compose(lambda a: jnp.maximum(a, 0) ** (4 / 3), density, tol=1e-6)
+    assert_holds(f, lambda x: np.abs(x) ** (8 / 3), 3e-5)

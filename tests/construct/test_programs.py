@@ -1,5 +1,8 @@
 """A function is compiled once, and is still read afresh on every build."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,3 +114,74 @@ def test_functions_that_differ_only_in_a_derivative_rule_are_kept_apart():
         return jax.grad(value)(1.0)
 
     assert [slope(1.0), slope(2.0)] == pytest.approx([0.3, 0.6])
+
+
+def weighted(weights):
+    return jax.jit(lambda p: 2 * jnp.sum(weights * p[0]))
+
+
+def weighted_in_loop(weights):
+    inner = weighted(weights)
+    return lambda p: jax.lax.fori_loop(0, 1, lambda _, total: total + inner(p), 0.0)
+
+
+def weighted_with_rule(weights):
+    @jax.custom_jvp
+    def fn(p):
+        return 2 * jnp.sum(weights * p[0])
+
+    fn.defjvps(lambda change, *_: 2 * jnp.sum(weights * change[0]))
+    return fn
+
+
+def weighted_by_callback(weights):
+    def fn(p):
+        kind = jax.ShapeDtypeStruct((), p.dtype)
+        total = weights.sum
+        return jax.pure_callback(lambda x: 2 * total() * x, kind, p[0], vmap_method="expand_dims")
+
+    return fn
+
+
+HOLDERS = [weighted, weighted_in_loop, weighted_with_rule, weighted_by_callback]
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_cached_code_does_not_follow_an_earlier_functions_array(holder):
+    weights = np.ones(100)
+    ct.from_function(holder(weights), SQUARE, nodes=3, rank=1)
+    weights *= 3
+    assert at_point(holder(np.ones(100)), nodes=4, rank=1) == pytest.approx(60)
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize("size", [100, 100_000])
+def test_the_cache_keeps_no_array_of_the_users(holder, size):
+    weights = np.ones(size)
+    watched = weakref.ref(weights)
+    assert at_point(holder(weights), nodes=3, rank=1) == pytest.approx(0.6 * size)
+    del weights
+    jax.clear_caches()
+    gc.collect()
+    assert watched() is None
+
+
+@pytest.mark.core
+def test_a_sweep_over_an_array_within_a_jit_compiles_once():
+    for index, weight in enumerate((1.0, 2.0)):
+        fn = weighted(np.full(100_000, weight))
+        with compilations() as compiled:
+            found = at_point(lambda p, fn=fn: fn(p) + fn(p[::-1]), nodes=3, rank=2)
+        assert found == pytest.approx(-60_000 * weight)
+        assert not (index and compiled)
+
+
+@pytest.mark.core
+def test_a_second_build_from_a_chebtuck_compiles_nothing():
+    f = ct.from_function(lambda p: p[0] + 2 * p[1], SQUARE)
+    for index in range(2):
+        with compilations() as compiled:
+            found = at_point(lambda p: jnp.linalg.solve(jnp.eye(2), p)[0] * f(p), nodes=3, rank=3)
+        assert found == pytest.approx(-0.27)
+        assert not (index and compiled)

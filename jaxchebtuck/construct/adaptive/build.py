@@ -1,4 +1,9 @@
-"""One adaptive build, from the choice of method to the report."""
+"""One adaptive build, from the choice of method to the report.
+
+A ``Target`` says how small an error must be, and ``Evidence`` holds the samples that test a result.
+Either ``refinement`` or ``cross`` makes a series, and ``polishing`` cuts it to size. All of this
+runs in NumPy, where a new shape costs no compilation.
+"""
 
 import math
 
@@ -11,26 +16,30 @@ from ...chebyshev.nodes import chebyshev_nodes
 from ...function.chebtuck import ChebTuck, assemble
 from ...tensor import components, truncation
 from ...tensor.formats import Tucker
-from ..report import Report
+from ..options import Options
+from ..report import Outcome, Report
 from ..sampling.samplers import Sampler
 from . import refinement
-from .cross import Cross
+from .cross import TuckerCross
 from .evidence import Evidence
-from .polishing import Approximation, measure
-from .target import FIRST_NODES, MOST_NODES, Limit, Options, Target, largest
-from .verdict import judge
+from .faults import describe_miss, missed_components
+from .polishing import Approximation, measure_errors, polish
+from .target import FIRST_NODES, MOST_NODES, NOISE_MARGIN, Limit, Target, largest
 
 
 def _first_grid(target: Target) -> np.ndarray | None:
     """Sample the grid that the method starts from, if it has one and there is room."""
-    method, least = target.options.method, target.options.min_nodes
+    method = target.options.method
+    least = target.options.min_nodes
     if target.nodes is not None or (method == "cross" and least is None):
         return None
     nodes = refinement.first_nodes(target)
     size = math.prod(nodes)
-    limit = target.obstacle(size, refinement.COPIES * size)
-    if limit is None or least is None:
+    limit = target.obstacle(size, refinement.GRID_COPIES * size)
+    if limit is None:
         return target.on_grid(list(map(chebyshev_nodes, nodes)))
+    if least is None:
+        return None
     name = "max_evaluations" if limit is Limit.EVALUATIONS else "the memory limit"
     problem = f"min_nodes asks for a grid of {nodes} nodes, which is beyond {name}"
     remedy = f"raise {name}, give min_nodes per axis, or pass method='cross'"
@@ -41,9 +50,27 @@ def _first_grid(target: Target) -> np.ndarray | None:
     return None
 
 
-def _approximate(evidence: Evidence) -> tuple[Approximation, bool]:
+def _fibre_nodes(target: Target) -> list[int]:
+    """Return the nodes that the first fibres have."""
+    if target.nodes is not None:
+        return list(target.nodes)
+    least = np.maximum(refinement.first_nodes(target), target.sampler.least_nodes)
+    return (np.clip(least, FIRST_NODES, MOST_NODES) | 1).tolist()
+
+
+def _constant(evidence: Evidence) -> Approximation:
+    """Return the mean of the watched values: all there is where no fibre could be taken."""
+    target = evidence.target
+    target.give_up_on(target.scale)
+    core = evidence.values.mean(0).reshape([1] * target.ndim + [-1])
+    nodes = target.nodes or [1] * target.ndim
+    return polish(evidence, Tucker(core, tuple(np.eye(count, 1) for count in nodes)))
+
+
+def _by_method(evidence: Evidence) -> tuple[Approximation, bool]:
     """Return an approximation, and whether it comes from a full grid."""
-    target, method = evidence.target, evidence.target.options.method
+    target = evidence.target
+    method = target.options.method
     values = _first_grid(target)
     if values is None:
         evidence.watch_corners()
@@ -57,25 +84,27 @@ def _approximate(evidence: Evidence) -> tuple[Approximation, bool]:
         patch = refinement.as_patch(values)
         evidence.keep(patch)
         evidence.watch_worst(patch, np.zeros(1))
-    least = np.maximum(refinement.first_nodes(target), target.sampler.least_nodes)
-    nodes = target.nodes or (np.clip(least, FIRST_NODES, MOST_NODES) | 1).tolist()
-    found = Cross(evidence, nodes).run(may_give_way=method == "auto" and values is not None)
+    may_give_way = method == "auto" and values is not None
+    found = TuckerCross(evidence, _fibre_nodes(target)).run(may_give_way)
     if found is not None:
         return found, False
-    assert values is not None
-    return refinement.refine(evidence, values), True
+    if values is not None and may_give_way:
+        return refinement.refine(evidence, values), True
+    return _constant(evidence), False
 
 
 def _capped(
     evidence: Evidence, found: Approximation, wanted: truncation.Request
 ) -> tuple[Approximation, float]:
     """Lower the ranks to those given. Also return the largest relative Frobenius change."""
-    unit, sizes = components.balanced(np.asarray(found.series.core), wanted.ndim)
-    source = Tucker(unit, found.series.factors)
-    (core, factors), cut, _ = truncation.truncate(source, wanted._replace(tol=None), measure=True)
-    series = Tucker(to_host(core) * sizes, to_host(factors))
-    errors = np.maximum(found.errors, largest(measure(evidence, series)))
-    return Approximation(series, errors, found.cut + float(cut) * sizes), float(cut)
+    alike, norms = components.balanced(np.asarray(found.series.core), wanted.ndim)
+    source = Tucker(alike, found.series.factors)
+    result = truncation.truncate(source, wanted._replace(tol=None), measure=True)
+    core, factors = to_host(result.tucker)
+    series = Tucker(core * norms, factors)
+    errors = np.maximum(found.errors, largest(measure_errors(evidence, series)))
+    change = float(result.error)
+    return Approximation(series, errors, found.cut + change * norms), change
 
 
 def _clear_of_underflow(series: Tucker, smallest: float, dtype: np.dtype) -> Tucker:
@@ -95,40 +124,57 @@ def _clear_of_underflow(series: Tucker, smallest: float, dtype: np.dtype) -> Tuc
 
 
 def _on_device(target: Target, series: Tucker) -> ChebTuck:
-    sizes, sampler = target.scale * target.unit, target.sampler
-    series = Tucker(series.core * target.unit, series.factors)
+    sampler = target.sampler
+    series = Tucker(series.core * target.divisor, series.factors)
     components.check_range(series.core, target.ndim, sampler.dtype, "fn")
+    sizes = target.scale * target.divisor
     series = _clear_of_underflow(series, sizes.min(initial=np.inf, where=sizes > 0), sampler.dtype)
     series = Tucker(series.core.reshape(series.ranks + sampler.shape), series.factors)
     return assemble(sampler.domain, to_device(series, sampler.dtype))
 
 
-def build(sampler: Sampler, options: Options) -> tuple[ChebTuck, Report]:
-    """Approximate a function to its tolerance, or warn."""
-    target = Target(sampler, options)
-    evidence = Evidence(target)
-    found, from_grid = _approximate(evidence)
-    errors = np.maximum.reduce([found.errors, 8 * target.unresolved, target.silenced])
-    wanted = truncation.request(
-        options.tol, options.rank, options.sweeps, target.ndim, sampler.dtype
-    )
-    converged = judge(target, errors) and wanted.reachable
-    nodes, needed = found.series.shape, found.series.ranks
-    if wanted.ranks is not None and any(np.less(wanted.ranks, needed)):
-        found, change = _capped(evidence, found, wanted)
-        errors = np.maximum(errors, found.errors)
-        if options.tol is not None and converged:
-            cause = f"The limit is rank={wanted.ranks}; ranks {needed} would reach it"
-            converged = judge(target, errors, cause, missed=change > target.tol)
+def _report(
+    target: Target, found: Approximation, errors: np.ndarray, from_grid: bool, converged: bool
+) -> Report:
     # The result is stored and evaluated in the samples' dtype.
     errors = np.maximum.reduce([errors, 2 * target.eps * target.scale, target.noise / 2])
-    bounds = (errors + math.sqrt(math.prod(nodes)) * found.cut) * target.unit
-    errors = errors * target.unit
-    report = Report(
-        converged,
-        sampler.evaluations,
-        errors.max(),
-        bounds.max() if from_grid else None,
-        {"component_errors": errors.reshape(sampler.shape)} if sampler.shape else {},
+    bounds = (errors + math.sqrt(math.prod(found.series.shape)) * found.cut) * target.divisor
+    errors = errors * target.divisor
+    shape = target.sampler.shape
+    return Report(
+        converged=converged,
+        evaluations=target.sampler.evaluations,
+        error_estimate=errors.max(),
+        error_bound=bounds.max() if from_grid else None,
+        details={"component_errors": errors.reshape(shape)} if shape else {},
     )
-    return _on_device(target, found.series), report
+
+
+def build_adaptively(sampler: Sampler, options: Options) -> Outcome:
+    """Approximate a function to its tolerance, or say what prevented that."""
+    if options.min_nodes and not options.nodes and max(options.min_nodes) > MOST_NODES:
+        raise ValueError(
+            f"min_nodes is {options.min_nodes}, but an adaptive build takes at most {MOST_NODES} "
+            "nodes on an axis; use a smaller domain, or pass nodes."
+        )
+    target = Target(sampler, options)
+    evidence = Evidence(target)
+    found, from_grid = _by_method(evidence)
+    errors = np.maximum.reduce([found.errors, NOISE_MARGIN * target.unresolved, target.silenced])
+    wanted = options.request(sampler.dtype)
+    missed = missed_components(target, errors)
+    faults = [describe_miss(target, errors, missed)] if missed.any() else []
+
+    needed = found.series.ranks
+    if wanted.ranks is not None and np.less(wanted.ranks, needed).any():
+        found, change = _capped(evidence, found, wanted)
+        errors = np.maximum(errors, found.errors)
+        # With no tol, the error that a cap brings is what the caller asked for.
+        if options.tol is not None and wanted.reachable and not faults:
+            missed = missed_components(target, errors) | (change > target.tol)
+            cause = f"The limit is rank={wanted.ranks}; ranks {needed} would reach it"
+            faults = [describe_miss(target, errors, missed, cause)] if missed.any() else []
+
+    report = _report(target, found, errors, from_grid, wanted.reachable)
+    function = _on_device(target, found.series)
+    return Outcome(function, report if options.full_output else None, tuple(faults))

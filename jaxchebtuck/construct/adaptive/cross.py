@@ -1,9 +1,16 @@
-"""Cross approximation from fibres, after Chebfun3F (Dolgov, Kressner and Strössner, 2021).
+"""Cross approximation in Tucker form, after Chebfun3F (Dolgov, Kressner and Strössner, 2021).
 
-Each axis has a basis of sampled fibres, and the core is the function at the product of the
-bases' pivots. New fibres are found by testing the bases at a few rows between their pivots,
-so that no full grid, not even a coarse one, is ever sampled. A line of a function with several
-components gives one fibre for each.
+With bases u, v, w that interpolate at pivots x_i, y_j, z_k,
+
+    f(x, y, z) ≈ sum of f(x_i, y_j, z_k) u_i(x) v_j(y) w_k(z),
+
+so the core is the function at the product of the pivots. Missing fibres are found by testing the
+bases at a few rows between their pivots, so that no full grid, not even a coarse one, is sampled.
+Each test is dearer than the one before, and runs only when that finds nothing:
+
+1. explore: on a few random lines;
+2. confirm: on every line that the core lies on;
+3. follow: at the watched points, where the whole approximation is compared with the function.
 """
 
 import math
@@ -12,216 +19,155 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.arrays import unfold
-from ...chebyshev.nodes import chebyshev_nodes, to_coefficients, to_values, unit_nodes
-from ...chebyshev.series import basis as polynomials
-from ...tensor.cross import CrossBasis, telling_columns
+from ...tensor.cross import telling_columns
 from ...tensor.formats import Tucker
-from ..sampling.host_series import line_coordinates, series_at
+from ..sampling.host_series import line_coordinates
+from .bases import CoreCost, FibreBases
 from .evidence import Evidence, Patch
 from .polishing import Approximation, polish
-from .refinement import COPIES
-from .target import largest, tail_size
+from .refinement import GRID_COPIES
 
-# Two places on no grid, at which a fibre's series is tested against aliasing.
-_OFF_GRID = np.array([-0.357998918959666, 0.036785641195074])
 # The core, the samples beside it, and the work of rounding it hold about this many copies of it.
 _CORE_COPIES = 8
+# A basis is explored on this many lines per unit of its rank, and so many more.
+_LINES_PER_RANK = 3
+_EXTRA_LINES = 16
+# It is confirmed at about this many rows.
+_CONFIRMED_ROWS = 4
+# Before each check of the whole, this many points near the pivots are added to the watched ones.
+_NEAR_POINTS = 256
 
 
-class Cross:
+class TuckerCross:
     """The state of a cross approximation, which starts with ``nodes`` on its axes."""
 
     def __init__(self, evidence: Evidence, nodes: Sequence[int]) -> None:
-        self._evidence, self._target, self._axes = evidence, evidence.target, range(len(nodes))
-        self._bases = [CrossBasis(count) for count in nodes]
+        self._evidence = evidence
+        self._target = evidence.target
+        self._axes = range(len(nodes))
+        self._bases = FibreBases(evidence, nodes, self._core_cost)
         self._core = np.zeros([0] * len(nodes) + [len(self._target.scale)])
 
-    @property
-    def nodes(self) -> list[int]:
-        """The present nodes per axis."""
-        return [len(basis.columns) for basis in self._bases]
-
-    @property
-    def ranks(self) -> list[int]:
-        """The present ranks."""
-        return [len(basis.pivots) for basis in self._bases]
-
-    def _unit(self, axis: int, rows: np.ndarray) -> np.ndarray:
-        return unit_nodes(rows, self.nodes[axis])
-
-    def _pivots(self) -> list[np.ndarray]:
-        return [self._unit(axis, basis.pivots) for axis, basis in enumerate(self._bases)]
-
-    def _kept_lines(self, axis: int, along: np.ndarray, through: np.ndarray) -> np.ndarray:
-        values = self._target.on_lines(axis, along, through)
-        return self._evidence.keep(Patch(line_coordinates(axis, along, through), values, axis))
-
-    def _kept_grid(self, axes: Sequence[np.ndarray]) -> np.ndarray:
-        return self._evidence.keep(Patch(axes, self._target.on_grid(axes)))
-
-    def _permits(self, count: float, axis: int = 0, more: int = 0, nodes: int = 0) -> bool:
-        """Tell whether ``count`` samples leave room for a core with ``more`` rank on an axis."""
-        core = math.prod(rank + more * (a == axis) for a, rank in enumerate(self.ranks))
-        unsampled = core - math.prod(self._core.shape[:-1])
-        return self._target.permits(count + unsampled, _CORE_COPIES * max(core, count), nodes)
-
-    def _reserve(self, axis: int, lines: int) -> int:
-        """Return the samples that other axes need for their first fibres, and for a first core."""
-        waiting = [self.nodes[a] for a in self._axes if a != axis and not self.ranks[a]]
-        per_line = sum(count + len(_OFF_GRID) + 1 for count in waiting)
-        return lines * per_line + lines ** len(self._axes) if waiting else 0
-
-    def _resolved_fibres(self, axis: int, through: np.ndarray) -> np.ndarray:
-        """Sample ``(n, K, C)`` fibres, doubling the axis's nodes while they need it."""
-        target, basis = self._target, self._bases[axis]
-        fibres = target.on_lines(axis, chebyshev_nodes(self.nodes[axis]), through)
-        if target.nodes is not None:
-            target.see_slopes(axis, fibres)
-            return fibres
-        # A line may have been chosen for a peak at its point, which the nodes can step over.
-        extra, own = target.on_lines(axis, _OFF_GRID, through), target.at(through)
-        while True:
-            series = to_coefficients(fibres)
-            fitted = series_at(unfold(series, 0), _OFF_GRID).reshape(extra.shape)
-            at_own = np.einsum("nk,nkc->kc", polynomials(through[:, axis], len(series)), series)
-            miss = np.maximum(largest(fitted - extra), largest(at_own - own))
-            if target.resolves(axis, fibres) and target.accepts(miss):
-                return fibres
-            count = 2 * len(fibres) - 1
-            needed = len(fibres) * len(through) + self._reserve(axis, len(through))
-            if not self._permits(needed, axis, len(through), count):
-                target.give_up_on(np.maximum(tail_size(fibres), miss / 10))
-                return fibres
-            finer = np.empty((count, *fibres.shape[1:]))
-            finer[::2] = fibres
-            finer[1::2] = target.on_lines(axis, chebyshev_nodes(count)[1::2], through)
-            # The earlier fibres were resolved, so their series stand in for new samples.
-            columns = to_values(to_coefficients(basis.columns), count)
-            columns[::2] = basis.columns
-            fibres, basis.columns, basis.pivots = finer, columns, 2 * basis.pivots
-
-    def _allowance(self, axis: int, lines: int, rows: np.ndarray | slice) -> np.ndarray:
-        level, noise = np.tile(self._target.level, lines), np.tile(self._target.noise, lines)
-        return self._bases[axis].allowance(level, noise, rows)
-
-    def _add(self, axis: int, through: np.ndarray) -> int:
-        """Put the fibres through these points into one basis. Return the rank gained."""
-        target, basis = self._target, self._bases[axis]
-        while self.ranks[axis] and len(through):
-            if self._permits(len(through) * (self.nodes[axis] + 3), axis, len(through)):
-                break
-            through = through[: len(through) // 2]
-        if not len(through):
-            return 0
-        fibres = self._resolved_fibres(axis, through)
-        columns, along = unfold(fibres, 0), chebyshev_nodes(len(fibres))
-        self._evidence.watch_worst(
-            Patch(line_coordinates(axis, along, through), fibres, axis),
-            (basis.columns @ columns[basis.pivots]).reshape(fibres.shape),
-        )
-        level, noise = target.level, target.noise
-        if not self.ranks[axis]:  # the first fibre is taken, however small
-            level, noise = np.where(largest(fibres) > 0, largest(fibres) / 2, 1), 0 * noise
-        most = next(
-            more
-            for more in range(columns.shape[1], 0, -1)
-            if more <= len(through) or self._permits(0, axis, more)
-        )
-        return basis.absorb(
-            columns, np.tile(level, len(through)), np.tile(noise, len(through)), most
-        )
-
-    def _test(
-        self, axis: int, rows: np.ndarray, through: np.ndarray, found: np.ndarray, known: np.ndarray
-    ) -> int:
-        """Test a basis on lines, given their values at ``rows`` and at the pivots as columns."""
-        residual = found - self._bases[axis].columns[rows] @ known
-        telling = telling_columns(residual, self._allowance(axis, len(through), rows))
-        lines = dict.fromkeys(column // self._core.shape[-1] for column in telling)
-        return self._add(axis, through[list(lines)])
-
-    def _landmarks(self, count: int) -> np.ndarray:
-        """Return random points whose coordinates are pivots or lie between them."""
-        rng, columns = self._target.rng, []
-        for axis, basis in enumerate(self._bases):
-            rows = np.concatenate([basis.pivots, basis.between_pivots(rng)])
-            columns.append(self._unit(axis, rng.choice(rows, count)))
-        return np.stack(columns, 1)
-
-    def _explore(self, axis: int) -> int:
-        """Test one basis on a random few lines."""
-        basis = self._bases[axis]
-        rows = basis.between_pivots(self._target.rng)
-        through = np.unique(self._landmarks(3 * len(basis.pivots) + 16), axis=0)
-        along = self._unit(axis, np.concatenate([rows, basis.pivots]))
-        if not len(rows) or not self._permits(len(through) * len(along)):
-            return 0
-        found, known = np.split(unfold(self._kept_lines(axis, along, through), 0), [len(rows)])
-        return self._test(axis, rows, through, found, known)
-
-    def _extend_core(self) -> None:
-        pivots = self._pivots()
-        for axis in self._axes:
-            axes = [own[:count] for own, count in zip(pivots, self._core.shape, strict=False)]
-            axes[axis] = pivots[axis][self._core.shape[axis] :]
-            self._core = np.concatenate([self._core, self._kept_grid(axes)], axis)
-
-    def _confirm(self, axis: int) -> int:
-        """Test one basis, at a few rows, on every line that the core lies on."""
-        self._extend_core()
-        rows, pivots = self._bases[axis].between_pivots(self._target.rng), self._pivots()
-        rows = rows[self._target.rng.integers(3) % max(len(rows), 1) :: max(len(rows) // 4, 1)]
-        lines = np.meshgrid(*pivots[:axis], [0.0], *pivots[axis + 1 :], indexing="ij")
-        if not len(rows) or not self._permits(len(rows) * lines[0].size):
-            return 0
-        found = self._kept_grid([*pivots[:axis], self._unit(axis, rows), *pivots[axis + 1 :]])
-        through = np.stack(lines, -1).reshape(-1, len(pivots))
-        return self._test(axis, rows, through, unfold(found, axis), unfold(self._core, axis))
-
-    def _series(self) -> Tucker:
-        self._extend_core()
-        return Tucker(self._core, tuple(to_coefficients(basis.columns) for basis in self._bases))
-
-    def _start(self) -> bool:
-        """Take fibres through the largest value seen of each component. False if all are zero."""
-        evidence = self._evidence
-        seen = np.abs(evidence.values[:, largest(evidence.values) > 0])
-        peaks = evidence.points[np.unique(seen.argmax(0))[:4] if seen.size else [0]]
-        return all(self._add(axis, peaks) for axis in self._axes)
-
-    def _follow(self, errors: np.ndarray) -> int:
-        """Add the fibres through the worst of the watched points. Return the rank gained."""
-        worst = self._evidence.points[self._evidence.worst(errors)]
-        return sum(self._add(axis, worst) for axis in self._axes)
-
-    def _grid_is_better(self) -> bool:
-        grid = math.prod(self.nodes)
-        core, room = math.prod(self.ranks), 8 * grid
-        dense = 2 ** len(self.nodes) * core > grid
-        if grid <= self._target.sampler.cheap_grid:  # time counts here, and not samples
-            dense, room = dense or 64 * core > grid, 4 * grid
-        return dense and self._target.affords(room, 2 * COPIES * room)
-
     def run(self, may_give_way: bool) -> Approximation | None:
-        """Return the approximation; or, if allowed, None where a grid is better."""
-        target, evidence = self._target, self._evidence
-        if not self._start():
-            core = np.zeros([1] * target.ndim + [len(target.scale)])
-            return polish(evidence, Tucker(core, tuple(np.eye(m, 1) for m in self.nodes)))
+        """Return the approximation. Return None if there are no fibres, or a grid is better.
+
+        The latter only with ``may_give_way``.
+        """
+        target = self._target
+        evidence = self._evidence
+        if not self._bases.start():
+            return None
         while True:
             if may_give_way and self._grid_is_better():
                 return None
             if sum(map(self._explore, self._axes)) or sum(map(self._confirm, self._axes)):
                 continue
-            if target.affords(256 + math.prod(self.ranks)):
-                near = self._landmarks(256)
-                if target.nodes is None:  # off the grid, by a fraction of its spacing
-                    turns = target.rng.uniform(-0.5, 0.5, near.shape) * np.pi / self.nodes
-                    near = np.cos(np.arccos(near) + turns)
-                evidence.watch(near)
+            self._watch_near_pivots()
             errors = evidence.errors(self._series())
             if not target.accepts(2 * errors) and self._follow(errors):
                 continue
             result = polish(evidence, self._series())
             if target.accepts(result.errors) or not self._follow(evidence.errors(result.series)):
                 return result
+
+    def _core_cost(self, ranks: Sequence[int]) -> CoreCost:
+        size = math.prod(ranks)
+        return CoreCost(size - math.prod(self._core.shape[:-1]), _CORE_COPIES * size)
+
+    def _kept_grid(self, axes: Sequence[np.ndarray]) -> np.ndarray:
+        return self._evidence.keep(Patch(axes, self._target.on_grid(axes)))
+
+    def _extend_core(self) -> None:
+        """Sample the slabs that new pivots have added to the core."""
+        pivots = list(map(self._bases.pivots, self._axes))
+        for axis in self._axes:
+            axes = [own[:count] for own, count in zip(pivots, self._core.shape, strict=False)]
+            axes[axis] = pivots[axis][self._core.shape[axis] :]
+            self._core = np.concatenate([self._core, self._kept_grid(axes)], axis)
+
+    def _series(self) -> Tucker:
+        self._extend_core()
+        return Tucker(self._core, tuple(map(self._bases.factor, self._axes)))
+
+    def _near_pivots(self, count: int) -> np.ndarray:
+        """Return random points whose coordinates are pivots or lie between them."""
+        rng = self._target.rng
+        columns = []
+        for axis in self._axes:
+            basis = self._bases[axis]
+            rows = np.concatenate([basis.pivots, basis.between_pivots(rng)])
+            columns.append(self._bases.coordinates(axis, rng.choice(rows, count)))
+        return np.stack(columns, 1)
+
+    def _test(
+        self, axis: int, rows: np.ndarray, through: np.ndarray, found: np.ndarray, known: np.ndarray
+    ) -> int:
+        """Add the lines that a basis fails on, and return the rank gained.
+
+        ``found`` and ``known`` have a column per line and component: its values at ``rows``, and
+        at the pivots.
+        """
+        basis = self._bases[axis]
+        negligible = np.tile(self._target.negligible, len(through))
+        noise = np.tile(self._target.noise, len(through))
+        residual = found - basis.columns[rows] @ known
+        telling = telling_columns(residual, basis.allowance(negligible, noise, rows))
+        lines = dict.fromkeys(column // self._core.shape[-1] for column in telling)
+        return self._bases.add(axis, through[list(lines)])
+
+    def _explore(self, axis: int) -> int:
+        """Test one basis on a few random lines."""
+        basis = self._bases[axis]
+        rows = basis.between_pivots(self._target.rng)
+        through = self._near_pivots(_LINES_PER_RANK * len(basis.pivots) + _EXTRA_LINES)
+        through = np.unique(through, axis=0)
+        along = self._bases.coordinates(axis, np.concatenate([rows, basis.pivots]))
+        if not len(rows) or not self._bases.permits(len(through) * len(along)):
+            return 0
+        values = self._target.on_lines(axis, along, through)
+        self._evidence.keep(Patch(line_coordinates(axis, along, through), values, axis))
+        found, known = np.split(unfold(values, 0), [len(rows)])
+        return self._test(axis, rows, through, found, known)
+
+    def _confirm(self, axis: int) -> int:
+        """Test one basis, at a few rows, on every line that the core lies on."""
+        self._extend_core()
+        rng = self._target.rng
+        rows = self._bases[axis].between_pivots(rng)
+        first = rng.integers(3) % max(len(rows), 1)
+        rows = rows[first :: max(len(rows) // _CONFIRMED_ROWS, 1)]
+        axes = list(map(self._bases.pivots, self._axes))
+        axes[axis] = np.zeros(1)
+        through = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+        if not len(rows) or not self._bases.permits(len(rows) * len(through)):
+            return 0
+        axes[axis] = self._bases.coordinates(axis, rows)
+        found = unfold(self._kept_grid(axes), axis)
+        return self._test(axis, rows, through, found, unfold(self._core, axis))
+
+    def _watch_near_pivots(self) -> None:
+        """Watch points where the function is known to vary, which random ones may all miss."""
+        target = self._target
+        if not target.affords(_NEAR_POINTS + math.prod(self._bases.ranks)):
+            return
+        near = self._near_pivots(_NEAR_POINTS)
+        if target.nodes is None:  # off the grid, by a fraction of its spacing
+            turns = target.rng.uniform(-0.5, 0.5, near.shape) * np.pi / self._bases.nodes
+            near = np.cos(np.arccos(near) + turns)
+        self._evidence.watch(near)
+
+    def _follow(self, errors: np.ndarray) -> int:
+        """Add the fibres through the worst of the watched points. Return the rank gained."""
+        worst = self._evidence.points[self._evidence.worst(errors)]
+        return sum(self._bases.add(axis, worst) for axis in self._axes)
+
+    def _grid_is_better(self) -> bool:
+        """Tell whether the ranks are about half the nodes, and a finer grid can be afforded."""
+        grid = math.prod(self._bases.nodes)
+        core = math.prod(self._bases.ranks)
+        is_dense = 2 ** len(self._axes) * core > grid
+        room = 8 * grid
+        if grid <= self._target.sampler.cheap_grid:  # time counts here, and not samples
+            is_dense = is_dense or 64 * core > grid
+            room = 4 * grid
+        return is_dense and self._target.affords(room, 2 * GRID_COPIES * room)

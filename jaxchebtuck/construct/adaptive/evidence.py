@@ -11,12 +11,18 @@ from ..._base.arrays import mode_products
 from ...tensor.formats import Tucker
 from ..sampling import host_series
 from ..sampling.samplers import grid_points
-from .target import Target, largest
+from .target import NOISE_MARGIN, Target, largest
 
 # How many of the worst points are followed up.
 _LEADS = 4
-# A climb takes at least and at most this many steps.
-_SHORT_CLIMB, _LONG_CLIMB = 5, 24
+# A climb takes at least and at most this many steps. It ends when none raises an error this much.
+_SHORT_CLIMB = 5
+_LONG_CLIMB = 24
+_CLIMB_GAIN = 1.2
+# The first step of a climb is the spacing of the nodes, or this if that is less.
+_LONGEST_STEP = 0.05
+# In more variables than this there are too many corners to watch.
+_MOST_CORNERED = 8
 
 
 class Patch(NamedTuple):
@@ -36,38 +42,56 @@ class Patch(NamedTuple):
 
 
 class Evidence:
-    """Watched points, at which every check is made, and patches, which a survey goes through."""
+    """Watched points, at which every check is made, and patches, which are checked at the end.
+
+    Attributes:
+        points: The ``(P, d)`` watched points.
+        values: Their ``(P, C)`` values.
+    """
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.points, self.values = target.first_points, target.first_values
+        self.points = target.first_points
+        self.values = target.first_values
         self._patches: list[Patch] = []
 
     def watch(self, unit: np.ndarray, values: np.ndarray | None = None) -> None:
         """Add points at which results are checked, sampling them if their values are not given."""
         values = self.target.at(unit) if values is None else values
-        self.points, self.values = np.vstack([self.points, unit]), np.vstack([self.values, values])
+        self.points = np.vstack([self.points, unit])
+        self.values = np.vstack([self.values, values])
 
     def watch_corners(self) -> None:
         """Add the corners and the centre, where a grid has nodes and random points are rare."""
-        ndim = self.target.ndim
-        if self.target.nodes is None and ndim <= 8:
-            self.watch(np.array([*itertools.product((-1.0, 1.0), repeat=ndim), [0.0] * ndim]))
+        target = self.target
+        if target.nodes is None and target.ndim <= _MOST_CORNERED:
+            corners = itertools.product((-1.0, 1.0), repeat=target.ndim)
+            points = np.array([*corners, [0.0] * target.ndim])
+            if target.affords(4 * len(points)):
+                self.watch(points)
 
     def watch_roughest(self, series: Tucker) -> None:
         """Add the point of a cusp, if there is one."""
         if self.target.affords(1):
             self.watch(host_series.roughest_point(series)[None])
 
+    def watch_worst(self, patch: Patch, fitted: np.ndarray) -> None:
+        """Watch the point of a patch at which each component is worst fitted."""
+        width = patch.values.shape[-1]
+        rows = np.unique(np.abs(fitted - patch.values).reshape(-1, width).argmax(0))
+        self.watch(patch.points(rows), patch.values.reshape(-1, width)[rows])
+
     def keep(self, patch: Patch) -> np.ndarray:
-        """Keep samples for later surveys, and return their values."""
+        """Keep samples for ``recheck``, and return their values."""
         if patch.values.size:
             self._patches.append(patch)
         return patch.values
 
-    def errors(self, series: Tucker) -> np.ndarray:
-        """Return the ``(P, C)`` errors at the watched points."""
-        return np.abs(host_series.at_points(series, self.points) - self.values)
+    def errors(self, series: Tucker, start: int = 0) -> np.ndarray:
+        """Return the ``(P, C)`` errors at the watched points, from row ``start`` on."""
+        if start == len(self.points):
+            return self.values[start:]
+        return np.abs(host_series.at_points(series, self.points[start:]) - self.values[start:])
 
     def severity(self, errors: np.ndarray) -> np.ndarray:
         """Return, for ``(..., C)`` errors, the logarithm of the worst over what is acceptable."""
@@ -78,22 +102,17 @@ class Evidence:
         """Return the rows of the few worst of ``(P, C)`` errors, the worst first."""
         return np.argsort(-self.severity(errors), kind="stable")[:_LEADS]
 
-    def watch_worst(self, patch: Patch, fitted: np.ndarray) -> None:
-        """Watch the point of a patch at which each component is worst fitted."""
-        width = patch.values.shape[-1]
-        rows = np.unique(np.abs(fitted - patch.values).reshape(-1, width).argmax(0))
-        self.watch(patch.points(rows), patch.values.reshape(-1, width)[rows])
-
-    def survey(self, series: Tucker) -> np.ndarray:
-        """Watch the points of the patches that are worse than any watched. Return the errors."""
-        known = largest(errors := self.errors(series))
+    def recheck(self, series: Tucker) -> np.ndarray:
+        """Watch the points of the patches that are worse than any watched. Return all errors."""
+        errors = self.errors(series)
         if not self._patches:
             return errors
+        known = largest(errors)
+        core = np.asarray(series.core)
         # The factors are evaluated once for all patches, which share most coordinates.
         by_axis = list(zip(*(patch.coordinates for patch in self._patches), strict=True))
         joined = host_series.columns_at(series, list(map(np.concatenate, by_axis)))
         ends = [np.cumsum(list(map(len, parts)))[:-1] for parts in by_axis]
-        core, watched = np.asarray(series.core), len(self.points)
         for patch, *columns in zip(self._patches, *map(np.split, joined, ends), strict=True):
             if patch.axis is None:
                 fitted = mode_products(core, columns)
@@ -101,41 +120,42 @@ class Evidence:
                 fitted = host_series.join_lines(core, columns, patch.axis)
             if (largest(fitted - patch.values) > known).any():
                 self.watch_worst(patch, fitted)
-        more = np.abs(self._misfits(series, watched))
-        return np.vstack([errors, more])
-
-    def _misfits(self, series: Tucker, start: int) -> np.ndarray:
-        if start == len(self.points):
-            return self.values[start:]
-        return host_series.at_points(series, self.points[start:]) - self.values[start:]
+        return np.vstack([errors, self.errors(series, start=len(errors))])
 
     def climb(self, series: Tucker, errors: np.ndarray) -> np.ndarray:
         """Search uphill in the error from the worst points, and watch where that ends.
 
-        A random point seldom hits a narrow peak, but it may well touch its foot. Returns
-        ``errors`` with rows for the new points.
+        A random point seldom hits a narrow peak, but it may well touch its foot. This is a compass
+        search: each lead tries a step both ways along each axis, takes the best, and halves its
+        step if none is better. Returns ``errors`` with rows for the new points.
         """
-        target, rows = self.target, self.worst(errors)
-        if (errors <= 8 * target.noise).all():
+        target = self.target
+        if (errors <= NOISE_MARGIN * target.noise).all():
             return errors
-        points, values, misses = self.points[rows], self.values[rows], errors[rows]
+        rows = self.worst(errors)
+        points = self.points[rows]
+        values = self.values[rows]
+        misses = errors[rows]
         moves = np.vstack([np.eye(target.ndim), -np.eye(target.ndim)])
-        moves *= np.minimum(0.05, 1 / np.array(series.shape))
-        lengths, leads = np.ones(len(rows)), np.arange(len(rows))
-        for step in range(_LONG_CLIMB):
+        moves *= np.minimum(_LONGEST_STEP, 1 / np.array(series.shape))
+        lengths = np.ones(len(rows))
+        for step in range(1, _LONG_CLIMB + 1):
             if not target.affords(len(rows) * len(moves)):
                 break
             trials = np.clip(points[:, None] + lengths[:, None, None] * moves, -1, 1)
-            sampled = target.at(trials.reshape(-1, target.ndim))
-            fitted = host_series.at_points(series, trials.reshape(-1, target.ndim))
-            off = np.abs(fitted - sampled).reshape(*trials.shape[:2], -1)
-            best = self.severity(off).argmax(1)
-            before, after = self.severity(misses), self.severity(off[leads, best])
-            up = after > before
-            points[up], misses[up] = trials[leads, best][up], off[leads, best][up]
-            values[up] = sampled.reshape(off.shape)[leads, best][up]
-            lengths[~up] /= 2
-            if step + 1 >= _SHORT_CLIMB and not (after > before + math.log(1.2)).any():
+            trials = trials.reshape(-1, target.ndim)
+            sampled = target.at(trials)
+            off = np.abs(host_series.at_points(series, trials) - sampled)
+            best = self.severity(off).reshape(len(rows), -1).argmax(1)
+            best += len(moves) * np.arange(len(rows))
+            before = self.severity(misses)
+            after = self.severity(off[best])
+            rises = after > before
+            points[rises] = trials[best[rises]]
+            values[rises] = sampled[best[rises]]
+            misses[rises] = off[best[rises]]
+            lengths[~rises] /= 2
+            if step >= _SHORT_CLIMB and not (after > before + math.log(_CLIMB_GAIN)).any():
                 break
         self.watch(points, values)
         return np.vstack([errors, misses])

@@ -1,4 +1,4 @@
-"""The last step of a build: drop the ranks and the nodes that the tolerance allows."""
+"""The last step of a build: drop the ranks and the degrees that the tolerance allows."""
 
 import math
 from typing import NamedTuple
@@ -14,10 +14,23 @@ from ...tensor.formats import Tucker
 from ...tensor.to_tolerance import reproject, round_core, round_tucker
 from ..sampling import host_series
 from .evidence import Evidence, Patch
-from .target import largest
+from .target import NOISE_MARGIN, Target, largest
 
 # A tensor with more entries than this is sketched before its singular values are taken.
 _SKETCHED_SIZE = 2**16
+_FIRST_WIDTH = 32
+# Of the Frobenius error that is allowed, this share goes to the ranks. The degrees are cut twice,
+# before the ranks and after, each time by a share between these.
+_RANK_SHARE = 0.6
+_DEGREE_SHARES = (0.2, 0.6)
+# No cut takes more than this share of the norm.
+_DEEPEST_CUT = 0.3
+# However loose the tolerance, a cut should not change a value by more than this share of the peak.
+_VISIBLE = 0.01
+# A cut that is to blame for an error is tried again with its tolerance divided by this.
+_EASING = 6
+# An error counts as lower than another if it is below this share of it.
+_LOWER = 0.6
 
 
 class Approximation(NamedTuple):
@@ -30,23 +43,31 @@ class Approximation(NamedTuple):
 
 def _shortened(tensor: np.ndarray, error: float) -> np.ndarray:
     """Drop the highest degrees of a full tensor, by the rule of ``chopped``."""
-    axes, squares = range(tensor.ndim - 1), tensor * tensor
-    sizes = (np.sqrt(squares.sum((*axes[:a], *axes[a + 1 :], -1))) for a in axes)
-    return tensor[tuple(slice(kept_length(own, error / math.sqrt(len(axes)))) for own in sizes)]
+    ndim = tensor.ndim - 1
+    squares = tensor * tensor
+    kept = []
+    for axis in range(ndim):
+        sizes = np.sqrt(squares.sum(tuple(other for other in range(ndim + 1) if other != axis)))
+        kept.append(slice(kept_length(sizes, error / math.sqrt(ndim))))
+    return tensor[tuple(kept)]
 
 
 def _round_full(tensor: np.ndarray, error: float) -> Tucker:
     """Approximate a full tensor to an absolute error, with no code to compile for its shape."""
-    ndim, rng = tensor.ndim - 1, np.random.default_rng(0)
-    spans, spent = {}, 0.0
+    ndim = tensor.ndim - 1
+    rng = np.random.default_rng(0)
+    spans = {}
+    spent = 0.0
     for axis in range(ndim):
-        fibres, width = unfold(tensor, axis), 32
+        fibres = unfold(tensor, axis)
+        width = _FIRST_WIDTH
         while tensor.size > _SKETCHED_SIZE and 2 * width <= min(fibres.shape):
             span = np.linalg.qr(fibres @ rng.uniform(-1, 1, (fibres.shape[1], width)))[0]
             rest = span @ (span.T @ fibres)
             lost = float(np.linalg.norm(np.subtract(rest, fibres, out=rest)))
             if lost <= error / (2 * ndim):
-                spans[axis], spent = span, spent + lost**2
+                spans[axis] = span
+                spent += lost**2
                 tensor = mode_product(tensor, span.T, axis)
                 break
             width *= 2
@@ -54,15 +75,17 @@ def _round_full(tensor: np.ndarray, error: float) -> Tucker:
     return Tucker(core, [spans[a] @ f if a in spans else f for a, f in enumerate(factors)])
 
 
-def _cut(source: Tucker | np.ndarray, allowed: np.ndarray, share: float) -> Tucker:
-    """Cut ranks by 0.6 of each component's ``allowed`` error, and degrees twice by ``share``."""
+def _cut(source: Tucker | np.ndarray, allowed: np.ndarray, degree_share: float) -> Tucker:
+    """Cut degrees, ranks, and degrees again, by shares of each component's ``allowed`` error."""
     if isinstance(source, Tucker):
         series = Tucker(source.core / allowed, source.factors)
-        series = round_tucker(chopped(series, share) if share else series, error=0.6).tucker
+        if degree_share:
+            series = chopped(series, degree_share)
+        series = round_tucker(series, error=_RANK_SHARE).tucker
     else:
-        series = _round_full(_shortened(source / allowed, share), 0.6)
-    if share:
-        series = round_tucker(chopped(series, share)).tucker
+        series = _round_full(_shortened(source / allowed, degree_share), _RANK_SHARE)
+    if degree_share:
+        series = round_tucker(chopped(series, degree_share)).tucker
     if isinstance(source, Tucker):
         return Tucker(series.core * allowed, series.factors)
     return reproject(source, list(map(np.asarray, series.factors)))
@@ -75,7 +98,7 @@ def _value_at(source: Tucker | np.ndarray, point: np.ndarray) -> np.ndarray:
     return mode_products(source, rows).ravel()
 
 
-def measure(evidence: Evidence, series: Tucker, grid: Patch | None = None) -> np.ndarray:
+def measure_errors(evidence: Evidence, series: Tucker, grid: Patch | None = None) -> np.ndarray:
     """Return the ``(P, C)`` errors at the watched points, having searched for the worst.
 
     ``grid`` holds samples at Chebyshev nodes that are not among the evidence.
@@ -84,9 +107,35 @@ def measure(evidence: Evidence, series: Tucker, grid: Patch | None = None) -> np
         sides = list(map(to_values, series.factors, grid.values.shape))
         evidence.watch_worst(grid, np.asarray(mode_products(series.core, sides)))
     if evidence.target.nodes:
-        return evidence.survey(series)
+        return evidence.recheck(series)
     evidence.watch_roughest(series)
-    return evidence.climb(series, evidence.survey(series))
+    return evidence.climb(series, evidence.recheck(series))
+
+
+def _first_cut(target: Target, nonzero: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return each component's relative tolerance, and the share of it that degrees may take."""
+    floor = np.maximum(0.5 * target.noise, 0.3 * target.unresolved)
+    floor = floor / np.maximum.reduce([target.scale, floor, target.noise])
+    tol = np.minimum(np.maximum(target.tol, floor), _DEEPEST_CUT)
+    if target.nodes:
+        return tol, 0.0
+    # Noise is spread over all degrees, so a cut for it must be deeper than one for ``tol``.
+    return tol, float(np.clip((floor / tol).max(initial=0, where=nonzero), *_DEGREE_SHARES))
+
+
+def _too_large(target: Target, errors: np.ndarray) -> np.ndarray:
+    """Flag the components whose errors are not acceptable, or would be seen in a picture."""
+    visible = np.maximum(max(target.tol, _VISIBLE) * target.scale, 10 * target.unresolved)
+    return errors > np.minimum(target.acceptable, visible + NOISE_MARGIN * target.noise)
+
+
+def _cut_is_to_blame(
+    evidence: Evidence, source: Tucker | np.ndarray, errors: np.ndarray, component: int
+) -> bool:
+    """Tell whether the uncut series is clearly better where a component's error is largest."""
+    row = errors[:, component].argmax()
+    uncut = np.abs(_value_at(source, evidence.points[row]) - evidence.values[row])
+    return bool(uncut[component] < _LOWER * errors[row, component])
 
 
 def polish(
@@ -94,38 +143,35 @@ def polish(
 ) -> Approximation:
     """Compress a series, or the full coefficient tensor of ``grid``.
 
-    A small Frobenius error can gather in one spot, so the cut is eased while it is to blame.
+    The cut goes by the Frobenius norm of the coefficients. A small error in that norm can gather
+    in one spot, so each component's cut is eased for as long as it is to blame for too large an
+    error there.
     """
     target = evidence.target
     if isinstance(source, Tucker):
         source = round_tucker(source).tucker
     norms = components.norms(source.core if isinstance(source, Tucker) else source, target.ndim)
-    live = np.asarray(norms) > 0
-    floor = np.maximum(0.5 * target.noise, 0.3 * target.unresolved)
-    floor = floor / np.maximum.reduce([target.scale, floor, target.noise])
-    tol = np.minimum(np.maximum(target.tol, floor), 0.3)
-    # Noise is spread over all degrees, so a cut for it must be deeper than one for ``tol``.
-    share = (
-        0.0 if target.nodes else float(np.clip((floor / tol).max(initial=0, where=live), 0.2, 0.6))
-    )
-    best = None
+    nonzero = np.asarray(norms) > 0
+    tol, degree_share = _first_cut(target, nonzero)
+    previous = None
     while True:
-        allowed = np.where(live, np.maximum(tol * norms, target.noise / 1e3), 1)
-        series = _cut(source, allowed, share)
-        errors = measure(evidence, series, grid)
-        found = Approximation(series, largest(errors), live * allowed * (0.6 + 2 * share))
-        # However loose the tolerance, the cut must not take a visible part of the function.
-        visible = np.maximum(max(target.tol, 0.01) * target.scale, 10 * target.unresolved)
-        failing = found.errors > np.minimum(target.acceptable, visible + 8 * target.noise)
-        if best is not None:
-            noisy = (found.errors < 100 * target.noise) & (found.errors > 0.6 * best.errors)
-            if failing.any() and noisy[failing].all():
-                return min(best, found, key=lambda each: float(evidence.severity(each.errors)))
+        allowed = np.where(nonzero, np.maximum(tol * norms, target.noise / 1e3), 1)
+        series = _cut(source, allowed, degree_share)
+        errors = measure_errors(evidence, series, grid)
+        cut = nonzero * allowed * (_RANK_SHARE + 2 * degree_share)
+        found = Approximation(series, largest(errors), cut)
+        failing = _too_large(target, found.errors)
+        if previous is not None and failing.any():
+            # An error near the noise that easing did not lower is noise.
+            is_noise = (found.errors < 100 * target.noise) & (
+                found.errors > _LOWER * previous.errors
+            )
+            if is_noise[failing].all():
+                return min(previous, found, key=lambda each: float(evidence.severity(each.errors)))
         for component in np.flatnonzero(failing):
-            row = errors[:, component].argmax()
-            uncut = np.abs(_value_at(source, evidence.points[row]) - evidence.values[row])
-            failing[component] = uncut[component] < 0.6 * found.errors[component]
+            failing[component] = _cut_is_to_blame(evidence, source, errors, int(component))
         failing &= tol >= 4 * target.eps
         if not failing.any():
             return found
-        best, tol = found, np.where(failing, np.maximum(tol / 6, 3 * target.eps), tol)
+        previous = found
+        tol = np.where(failing, np.maximum(tol / _EASING, 3 * target.eps), tol)

@@ -11,7 +11,11 @@ from .polishing import Approximation, polish
 from .target import FIRST_NODES, Target, tail_size
 
 #: Work on a grid holds about this many copies of it.
-COPIES = 5
+GRID_COPIES = 5
+# The first grid has at most this many points, unless the caller asks for more.
+_LARGEST_FIRST_GRID = 2**17
+# An error that more nodes do not halve is taken for noise, up to this many times the known noise.
+_UNKNOWN_NOISE = 1e4
 
 
 def first_nodes(target: Target) -> tuple[int, ...]:
@@ -19,7 +23,7 @@ def first_nodes(target: Target) -> tuple[int, ...]:
     nodes = FIRST_NODES
     while nodes > 3:
         size = nodes**target.ndim
-        if size <= 2**17 and target.affords(2 * size, COPIES * size):
+        if size <= _LARGEST_FIRST_GRID and target.affords(2 * size, GRID_COPIES * size):
             break
         nodes = nodes // 2 + 1
     # An odd count has a node at the centre.
@@ -37,13 +41,14 @@ def _fibres(values: np.ndarray, axis: int) -> np.ndarray:
 
 def unresolved_axes(target: Target, values: np.ndarray) -> list[int]:
     """Return the axes along which these values need more nodes."""
-    return [a for a in range(target.ndim) if not target.resolves(a, _fibres(values, a))]
+    return [axis for axis in range(target.ndim) if not target.resolves(axis, _fibres(values, axis))]
 
 
 def _doubled(target: Target, values: np.ndarray, axis: int) -> np.ndarray:
     """Add the nodes between those of one axis, unless that would pass a limit."""
-    count, size = 2 * values.shape[axis] - 1, math.prod(values.shape[:-1])
-    if not target.permits(size, 2 * COPIES * size, count):
+    count = 2 * values.shape[axis] - 1
+    size = math.prod(values.shape[:-1])
+    if not target.permits(size, 2 * GRID_COPIES * size, count):
         return values
     axes = list(map(chebyshev_nodes, values.shape[:-1]))
     axes[axis] = chebyshev_nodes(count)[1::2]
@@ -54,15 +59,19 @@ def _doubled(target: Target, values: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _aliased_axes(target: Target, nodes: tuple[int, ...], point: np.ndarray) -> list[int]:
-    """Return the axes whose fibre through a badly fitted point shows that they need more nodes."""
-    axes = []
-    for axis, count in enumerate(nodes if target.affords(sum(nodes) + len(nodes)) else ()):
-        along = np.append(chebyshev_nodes(count), point[axis])
-        samples = target.on_lines(axis, along, point[None])[:, 0]
-        fitted = values_at(to_coefficients(samples[:-1]), along[-1:])[0]
-        if not target.accepts(2 * len(nodes) * np.abs(fitted - samples[-1])):
-            axes.append(axis)
-    return axes or list(range(len(nodes)))
+    """Return the axes whose fibre through a badly fitted point shows that they need more nodes.
+
+    If none does, or there are no samples left to tell, return all.
+    """
+    aliased = []
+    if target.affords(sum(nodes) + len(nodes)):
+        for axis, count in enumerate(nodes):
+            along = np.append(chebyshev_nodes(count), point[axis])
+            samples = target.on_lines(axis, along, point[None])[:, 0]
+            fitted = values_at(to_coefficients(samples[:-1]), along[-1:])[0]
+            if not target.accepts(2 * len(nodes) * np.abs(fitted - samples[-1])):
+                aliased.append(axis)
+    return aliased or list(range(len(nodes)))
 
 
 def compress(evidence: Evidence, values: np.ndarray) -> Approximation:
@@ -72,17 +81,19 @@ def compress(evidence: Evidence, values: np.ndarray) -> Approximation:
 
 def refine(evidence: Evidence, values: np.ndarray) -> Approximation:
     """Refine a grid of values until its series passes the checks or a limit is met."""
-    target, previous = evidence.target, np.full(values.shape[-1], np.inf)
+    target = evidence.target
+    previous = np.full(values.shape[-1], np.inf)
     while True:
-        axes, result = unresolved_axes(target, values), None
+        result = None
+        axes = unresolved_axes(target, values)
         if not axes:
             result = compress(evidence, values)
             errors = result.errors
-            # Errors that more nodes did not lower are noise, unless they are too large for that.
-            stalled = (0.5 * previous < errors) & (errors < 1e4 * target.noise)
-            if target.accepts(np.where(stalled, 0, errors)):
+            is_noise = (previous / 2 < errors) & (errors < _UNKNOWN_NOISE * target.noise)
+            if target.accepts(np.where(is_noise, 0, errors)):
                 return result
-            previous, worst = errors, evidence.worst(evidence.errors(result.series))[0]
+            previous = errors
+            worst = evidence.worst(evidence.errors(result.series))[0]
             axes = _aliased_axes(target, values.shape[:-1], evidence.points[worst])
         before = values.size
         for axis in sorted(axes, key=values.shape.__getitem__):

@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,26 +14,22 @@ from ...chebyshev.nodes import (
     unit_nodes,
 )
 from ...tensor.truncation import default_tol
+from ..options import Options
 from ..sampling.noise import STENCIL_SAMPLES, measure_noise
 from ..sampling.samplers import Sampler
 
 #: The nodes per axis at the start, and the most that refinement goes to.
-FIRST_NODES, MOST_NODES = 17, 2**14 + 1
+FIRST_NODES = 17
+MOST_NODES = 2**14 + 1
+#: An error of up to this many times the noise, or the tail that was left, is put down to that.
+NOISE_MARGIN = 8
 # Up to this many nodes, two thin matrix products give a tail faster than two transforms.
 _SHORT_FIBRE = 257
-
-
-class Options(NamedTuple):
-    """The checked arguments of a build. ``nodes`` and ``min_nodes`` have one entry per axis."""
-
-    method: str
-    nodes: tuple[int, ...] | None
-    min_nodes: tuple[int, ...] | None
-    tol: float | None
-    rank: tuple[int, ...] | None
-    sweeps: int
-    max_evaluations: int
-    seed: int
+# A build is checked at 16 random points per axis, within these, and at most this share of the
+# budget goes to them.
+_FEWEST_CHECKS = 64
+_MOST_CHECKS = 4096
+_CHECKED_SHARE = 1 / 8
 
 
 class Limit(enum.Enum):
@@ -52,58 +47,65 @@ def largest(values: np.ndarray) -> np.ndarray:
 
 def tail_size(fibres: np.ndarray) -> np.ndarray:
     """Return, per component, the most that the last eighth of the degrees adds to any fibre."""
-    count, kept = len(fibres), max(3, len(fibres) // 8)
+    count = len(fibres)
+    length = max(3, count // 8)
     if count <= _SHORT_FIBRE:
-        tail = transform_matrix(count, fibres.dtype)[-kept:] @ fibres.reshape(count, -1)
-        return largest((to_values(np.eye(count)[:, -kept:], count) @ tail).reshape(fibres.shape))
+        tail = transform_matrix(count, fibres.dtype)[-length:] @ fibres.reshape(count, -1)
+        return largest((to_values(np.eye(count)[:, -length:], count) @ tail).reshape(fibres.shape))
     coefficients = to_coefficients(fibres)
-    coefficients[:-kept] = 0
+    coefficients[:-length] = 0
     return largest(to_values(coefficients, count))
 
 
 class Target:
     """A function being approximated. With ``nodes``, only its values on that grid count.
 
-    Values have their components on the last axis, and sizes and errors are ``(C,)`` arrays.
+    Values have their components on the last axis, and sizes and errors are ``(C,)`` arrays. Three
+    sizes of error steer a build, from the least up: ``noise``, ``negligible`` and ``acceptable``.
 
     Attributes:
-        unit: The powers of two that samples are divided by, so that no sum of them overflows.
+        divisor: The powers of two that samples are divided by, so that no sum of them overflows.
         scale: The largest value seen.
         unresolved: The largest tail that refinement had to leave.
         silenced: For a component that is nothing but noise, the size below which it counts as 0.
         limits: Those that have held the build back.
-        first_points, first_values: Seeded random samples, and the sampler's landmarks.
+        first_points: Seeded random points, and the sampler's landmarks.
+        first_values: The values there.
     """
 
     def __init__(self, sampler: Sampler, options: Options) -> None:
-        self.sampler, self.options, self.nodes = sampler, options, options.nodes
-        self.rng, self.ndim = np.random.default_rng(options.seed), len(sampler.domain)
+        self.sampler = sampler
+        self.options = options
+        self.nodes = options.nodes
+        self.ndim = options.ndim
+        self.rng = np.random.default_rng(options.seed)
         self.limits: set[Limit] = set()
-        self.first_points = self._random_points()
-        if self.nodes is None:
-            self.first_points = np.vstack([self.first_points, sampler.landmarks()])
+        self.first_points = self._first_points()
         values = sampler.at(self.first_points)
-        self.unit = np.ldexp(1.0, np.maximum(np.frexp(largest(values))[1] - 1, 0))
-        self.scale, self.unresolved, self.silenced, self._measured = np.zeros((4, len(self.unit)))
-        self._jitter = np.zeros((self.ndim, len(self.unit)))
+        self.divisor = np.ldexp(1.0, np.maximum(np.frexp(largest(values))[1] - 1, 0))
+        self.scale = np.zeros_like(self.divisor)
+        self.unresolved = np.zeros_like(self.divisor)
+        self.silenced = np.zeros_like(self.divisor)
+        self._measured_noise = np.zeros_like(self.divisor)
+        self._jitter = np.zeros((self.ndim, len(self.divisor)))
         if sampler.components > 1 and self.affords(4 * STENCIL_SAMPLES):
             level, alone = measure_noise(sampler)
-            self.silenced = np.where(alone, 8 * (largest(values) / self.unit), 0)
-            self._measured = np.where(alone, self.silenced, level / self.unit)
+            self.silenced = np.where(alone, NOISE_MARGIN * (largest(values) / self.divisor), 0)
+            self._measured_noise = np.where(alone, self.silenced, level / self.divisor)
         self.first_values = self._received(values)
 
-    def _random_points(self) -> np.ndarray:
-        """Return points at which to check results."""
-        count = min(max(16**self.ndim, 64), 4096, max(self.options.max_evaluations // 8, 8))
+    def _first_points(self) -> np.ndarray:
+        room = int(_CHECKED_SHARE * self.sampler.budget)
+        count = min(max(16**self.ndim, _FEWEST_CHECKS), _MOST_CHECKS, max(room, 1))
         if self.nodes is not None:
             index = self.rng.integers(0, self.nodes, (count, self.ndim))
             return np.stack(list(map(unit_nodes, index.T, self.nodes)), 1)
         spread = self.rng.uniform(-1, 1, (count, self.ndim))
         spread[::4] = np.sin(np.pi / 2 * spread[::4])  # a share lies close to the faces
-        return spread
+        return np.vstack([spread, self.sampler.landmarks()[:room]])
 
     def _received(self, values: np.ndarray) -> np.ndarray:
-        values = values / self.unit
+        values = values / self.divisor
         if self.silenced.any():
             values[np.abs(values) <= self.silenced] = 0
         self.scale = np.maximum(self.scale, largest(values))
@@ -125,7 +127,7 @@ class Target:
         """Return what forbids ``count`` more samples, ``held`` values in memory, or ``nodes``."""
         if nodes > MOST_NODES:
             return Limit.NODES
-        if self.sampler.evaluations + count > self.options.max_evaluations:
+        if count > self.sampler.spare:
             return Limit.EVALUATIONS
         return Limit.MEMORY if 8 * held * self.sampler.components > memory_limit() else None
 
@@ -141,15 +143,16 @@ class Target:
 
     def see_slopes(self, axis: int, fibres: np.ndarray) -> None:
         """Note how much the rounding of a coordinate moves the values on ``(n, K, C)`` fibres."""
-        if len(fibres) > 1:
-            low, high = self.sampler.domain[axis]
-            unit = chebyshev_nodes(len(fibres))
-            reach = abs(high + low) / (high - low) + np.abs(unit[1:] + unit[:-1]) / 2
-            steps = np.abs(np.diff(fibres, axis=0)).max(1)
-            moves = steps * (self.eps * reach / np.diff(unit))[:, None]
-            # A jump is steep at one place only; rounding noise is wherever the function is steep.
-            typical = np.sort(moves, 0)[-min(4, len(moves))]
-            self._jitter[axis] = np.maximum(self._jitter[axis], typical)
+        if len(fibres) == 1:
+            return
+        low, high = self.sampler.domain[axis]
+        unit = chebyshev_nodes(len(fibres))
+        reach = abs(high + low) / (high - low) + np.abs(unit[1:] + unit[:-1]) / 2
+        steps = np.abs(np.diff(fibres, axis=0)).max(1)
+        moves = steps * (self.eps * reach / np.diff(unit))[:, None]
+        # A jump is steep at one place only; rounding noise is wherever the function is steep.
+        typical = np.sort(moves, 0)[-min(4, len(moves))]
+        self._jitter[axis] = np.maximum(self._jitter[axis], typical)
 
     @property
     def eps(self) -> float:
@@ -165,11 +168,11 @@ class Target:
     def noise(self) -> np.ndarray:
         """The rounding error that the samples must be expected to have. It is never zero."""
         rounding = self.eps * self.scale + np.hypot.reduce(self._jitter, 0)
-        known = np.maximum(self._measured, self.sampler.noise / self.unit)
+        known = np.maximum(self._measured_noise, self.sampler.noise / self.divisor)
         return np.maximum(np.maximum(rounding, known), np.finfo(np.float64).smallest_subnormal)
 
     @property
-    def level(self) -> np.ndarray:
+    def negligible(self) -> np.ndarray:
         """The size of a residual or a tail that is left alone, noise apart."""
         return np.maximum(0.2 * self.tol * self.scale, self.unresolved)
 
@@ -177,7 +180,7 @@ class Target:
     def acceptable(self) -> np.ndarray:
         """The error that calls for no more work."""
         aim = min(10 * self.tol, max(self.tol, 0.1)) * self.scale
-        return np.maximum(np.maximum(aim, 8 * self.noise), 10 * self.unresolved)
+        return np.maximum.reduce([aim, NOISE_MARGIN * self.noise, 10 * self.unresolved])
 
     def accepts(self, errors: np.ndarray) -> bool:
         """Tell whether all of these errors are acceptable."""
@@ -186,9 +189,9 @@ class Target:
     def resolves(self, axis: int, fibres: np.ndarray) -> bool:
         """Tell whether ``(n, K, C)`` fibres have enough nodes."""
         self.see_slopes(axis, fibres)
-        return bool((tail_size(fibres) <= self.level + self.noise).all())
+        return bool((tail_size(fibres) <= self.negligible + self.noise).all())
 
     def give_up_on(self, tails: np.ndarray) -> None:
         """Note tails that a limit keeps from being resolved."""
-        too_large = tails > self.level + self.noise
+        too_large = tails > self.negligible + self.noise
         self.unresolved = np.where(too_large, np.maximum(self.unresolved, tails), self.unresolved)

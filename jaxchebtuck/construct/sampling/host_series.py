@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.arrays import mode_products, pad_rows, row_products, unfold
+from ..._base.arrays import mode_products, pad_rows, row_products, to_host, unfold
 from ...chebyshev.nodes import chebyshev_nodes, to_values
 from ...chebyshev.series import values_at
+from ...function.chebtuck import ChebTuck
 from ...tensor import components
 from ...tensor.formats import Tucker
 
@@ -18,6 +19,19 @@ from ...tensor.formats import Tucker
 _LONG = 512
 # For this few points, the recurrence spends its time in Python's loop over the degrees.
 _FEW = 256
+# About how many numbers a temporary holds: of a long series, and of a contraction of the core.
+_SERIES_BLOCK = 2**17
+_CORE_BLOCK = 2**20
+
+
+def flat_series(function: ChebTuck) -> Tucker:
+    """Return a function's series with its components on one axis."""
+    return Tucker(function.core.reshape(*function.ranks, -1), function.factors)
+
+
+def series_of(function: ChebTuck) -> Tucker:
+    """Return that series on the host."""
+    return flat_series(to_host(function))
 
 
 def _on_circle(unit: np.ndarray) -> np.ndarray:
@@ -41,7 +55,8 @@ def series_at(coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(_powers(_on_circle(unit), count).real) @ coefficients
     stride = math.isqrt(count - 1) + 1
     blocks = pad_rows(coefficients, stride**2).reshape(stride, stride, width)
-    table, size = unfold(blocks, 1), max(1, 2**17 // (stride * width))
+    table = unfold(blocks, 1)
+    size = max(1, _SERIES_BLOCK // (stride * width))
     values = np.empty((len(unit), width))
     for start in range(0, len(unit), size):
         near = _powers(_on_circle(unit[start : start + size]), stride + 1)
@@ -60,11 +75,12 @@ def columns_at(series: Tucker, coordinates: Sequence[np.ndarray]) -> list[np.nda
 
 def _all_but(core: np.ndarray, columns: Sequence[np.ndarray], axis: int, count: int) -> np.ndarray:
     """Contract the core with ``count`` rows on every other axis, giving ``(count, r, C)``."""
-    others, kept = [*columns[:axis], *columns[axis + 1 :]], (core.shape[axis], core.shape[-1])
+    others = [*columns[:axis], *columns[axis + 1 :]]
+    kept = core.shape[axis], core.shape[-1]
     if not others:
         return np.broadcast_to(core, (count, *kept))
     matrix = np.moveaxis(core, axis, -2).reshape(-1, kept[0] * kept[1])
-    size = max(1, 2**20 // len(matrix))
+    size = max(1, _CORE_BLOCK // len(matrix))
     blocks = ([rows[start : start + size] for rows in others] for start in range(0, count, size))
     return np.concatenate([row_products(block) @ matrix for block in blocks]).reshape(count, *kept)
 
@@ -101,7 +117,8 @@ def on_grid(series: Tucker, axes: Sequence[np.ndarray]) -> np.ndarray:
 
 def roughest_point(series: Tucker) -> np.ndarray:
     """Return the point at which the high degrees gather: that of a cusp, if there is one."""
-    core, point = components.balanced(np.asarray(series.core), len(series.factors))[0], []
+    core = components.balanced(np.asarray(series.core), len(series.factors))[0]
+    point = []
     for axis, factor in enumerate(series.factors):
         high = np.asarray(factor) * np.linalg.norm(unfold(core, axis), axis=1)
         high[: len(high) // 2] = 0

@@ -10,10 +10,10 @@ from jax.flatten_util import ravel_pytree
 
 from ..._base.arrays import Array, to_device, under_trace
 from ..._base.checks import float_dtype
+from ..._jax.programs import Program
 from ..._jax.sharding import vary_like
 from ...function.chebtuck import ChebTuck
-from ...tensor.formats import Tucker
-from ..sampling.programs import Program
+from ..sampling.host_series import flat_series
 from .least_squares import Samples, residual
 
 
@@ -34,11 +34,6 @@ class _Progress(NamedTuple):
     state: Any
     best: ChebTuck
     least: jax.Array
-
-
-def flat_series(function: ChebTuck) -> Tucker:
-    """Return a function's series with its components on one axis."""
-    return Tucker(function.core.reshape(*function.ranks, -1), function.factors)
 
 
 def descend(optimizer: Optimizer | None, steps: int, start: ChebTuck, samples: Samples) -> ChebTuck:

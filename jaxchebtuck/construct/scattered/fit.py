@@ -17,8 +17,9 @@ from ...tensor.formats import Tucker
 from ...tensor.inputs import on_any_mesh, whole
 from ...tensor.truncation import PASS_SIZES, default_tol
 from ..report import Outcome, Report, finish
+from ..sampling.host_series import flat_series
 from . import layout, least_squares, samples, verdict
-from .descent import Optimizer, descend, flat_series
+from .descent import Optimizer, descend
 from .least_squares import Samples
 from .samples import Data
 from .search import Search, Shape
