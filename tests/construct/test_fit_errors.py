@@ -145,3 +145,32 @@ def test_the_error_exceeds_ten_estimates_only_with_a_warning(kind):
         silent += not warning
     # Warning every time would pass too.
     assert silent == 0 if kind == "plane" else silent >= 3
+
+
+@pytest.mark.parametrize(
+    ("fn", "ndim"),
+    [
+        (lambda p: np.sin(40 * p[:, 0]), 1),
+        (lambda p: np.exp(p[:, 0]) + 0.01 * np.sin(45 * p[:, 0]), 1),
+        (lambda p: np.sin(22 * p.sum(1)), 2),
+    ],
+)
+def test_a_plateau_is_not_noise_until_more_nodes_were_tried(fn, ndim, rng):
+    points = inside(rng, CUBE[:ndim], 2000 * ndim)
+    f, _, warning = fitted(points, fn(points))
+    assert not warning
+    assert true_error(f, fn) < 1e-10
+
+
+def test_a_wave_beyond_all_nodes_is_told_from_noise(rng):
+    points = inside(rng, CUBE[:1], 2000)
+    assert "that is no noise" in fitted(points, np.sin(400 * points[:, 0]))[2]
+    assert not fitted(points, rng.normal(size=2000))[2]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_estimate_is_no_less_than_the_misfit_at_the_samples(seed):
+    points = inside(np.random.default_rng(seed), CUBE[:2], 1500)
+    values = np.exp(-200 * ((points - 0.3) ** 2).sum(1))
+    f, report, _ = fitted(points, values, nodes=9)
+    assert 0.1 < largest(series_values(f, points), values) <= 1.000001 * report.error_estimate

@@ -14,7 +14,7 @@ from ..._jax.programs import Program
 from ..._jax.sharding import vary_like
 from ...function.chebtuck import ChebTuck
 from ..sampling.host_series import flat_series
-from .least_squares import Samples, residual
+from .least_squares import Equations, residual
 
 
 class Optimizer(Protocol):
@@ -30,20 +30,24 @@ class Optimizer(Protocol):
 
 
 class _Progress(NamedTuple):
+    """The present function and optimiser state, and the function of the least loss so far."""
+
     function: ChebTuck
     state: Any
     best: ChebTuck
     least: jax.Array
 
 
-def descend(optimizer: Optimizer | None, steps: int, start: ChebTuck, samples: Samples) -> ChebTuck:
+def descend(
+    optimizer: Optimizer | None, steps: int, start: ChebTuck, equations: Equations
+) -> ChebTuck:
     """Run the optimiser on the mean squared misfit, and return the best series that it met."""
     if optimizer is None:
-        return _by_default(steps, start, samples)
-    if under_trace(start, samples):
-        return _descend(optimizer, steps, start, samples)
+        return _by_default(steps, start, equations)
+    if under_trace(start, equations):
+        return _descend(optimizer, steps, start, equations)
     # Each call of optax.adam makes new functions, so compiled code is found by what they compute.
-    leaves, tree = jax.tree.flatten((start, samples))
+    leaves, tree = jax.tree.flatten((start, equations))
 
     def flat(*arrays: jax.Array) -> jax.Array:
         return ravel_pytree(_descend(optimizer, steps, *jax.tree.unflatten(tree, arrays)))[0]
@@ -57,20 +61,20 @@ def _call(fn: Callable[..., jax.Array], *arrays: Array) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _by_default(steps: int, start: ChebTuck, samples: Samples) -> ChebTuck:
-    return _descend(None, steps, start, samples)
+def _by_default(steps: int, start: ChebTuck, equations: Equations) -> ChebTuck:
+    return _descend(None, steps, start, equations)
 
 
 def _descend(
-    optimizer: Optimizer | None, steps: int, start: ChebTuck, samples: Samples
+    optimizer: Optimizer | None, steps: int, start: ChebTuck, equations: Equations
 ) -> ChebTuck:
     import optax  # its import takes half a second, which only this call should pay
 
     solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    dtype = samples.data.dtype
+    dtype = equations.data.dtype
 
     def loss(function: ChebTuck) -> jax.Array:
-        misfit = residual(flat_series(to_device(function, dtype)), samples)
+        misfit = residual(flat_series(to_device(function, dtype)), equations)
         return jnp.mean(misfit**2).astype(function.dtype)
 
     def step(_: Array, now: _Progress) -> _Progress:
@@ -84,5 +88,5 @@ def _descend(
 
     # Older optax keeps part of its state in JAX's default dtype, so the parameters take that too.
     start = to_device(start, float_dtype())
-    first = vary_like(_Progress(start, solver.init(start), start, loss(start)), samples)
+    first = vary_like(_Progress(start, solver.init(start), start, loss(start)), equations)
     return to_device(jax.lax.fori_loop(0, steps + 1, step, first).best, dtype)

@@ -1,7 +1,9 @@
 """Scattered samples to a ChebTuck: alternating least squares, then optax."""
 
 import math
-from typing import Literal, NamedTuple, overload
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal, NamedTuple, Unpack, overload
 
 import jax
 import numpy as np
@@ -16,26 +18,35 @@ from ...tensor.fixed_rank import clip_ranks
 from ...tensor.formats import Tucker
 from ...tensor.inputs import on_any_mesh, whole
 from ...tensor.truncation import PASS_SIZES, default_tol
-from ..report import Outcome, Report, finish
+from ..options import Options, SizeKeywords, checked_options
+from ..report import Constructed, Outcome, Report, finish
 from ..sampling.host_series import flat_series
-from . import layout, least_squares, samples, verdict
+from . import coverage, faults, least_squares
 from .descent import Optimizer, descend
-from .least_squares import Samples
-from .samples import Data
-from .search import Search, Shape
-from .verdict import Errors, Limits
+from .estimate import FitErrors, fit_errors, rms
+from .least_squares import Equations
+from .samples import (
+    Samples,
+    checked_samples,
+    merged,
+    polynomials,
+    training_equations,
+    unit_points,
+    value_equations,
+)
+from .search import SeriesSize, SizeSearch
 
 # The most nodes that an axis gets without being asked for.
 _MOST_NODES = 129
 
 
 @jax.custom_jvp
-def _no_slope(data: Data) -> Data:
-    return data
+def _no_slope(samples: Samples) -> Samples:
+    return samples
 
 
 @_no_slope.defjvp
-def _refuse_slope(primals: tuple[Data], tangents: tuple[Data]) -> tuple[Data, Data]:
+def _refuse_slope(primals: tuple[Samples], tangents: tuple[Samples]) -> tuple[Samples, Samples]:
     raise ValueError(
         "fit cannot be differentiated with respect to its samples; train a ChebTuck as an optax "
         "parameter, or build with from_function, from_values or from_grid."
@@ -43,12 +54,17 @@ def _refuse_slope(primals: tuple[Data], tangents: tuple[Data]) -> tuple[Data, Da
 
 
 class _Problem(NamedTuple):
-    """Distinct samples on [-1, 1], with each component divided by its ``scale``."""
+    """Distinct samples on [-1, 1], with each component divided by its ``scale``.
 
-    kept: Data
-    held: Data
+    ``dtype`` is that of the result.
+    """
+
+    kept: Samples
+    held: Samples
     scale: Array
-    hole: layout.Hole | None
+    hole: coverage.Hole | None
+    box: Domain
+    dtype: np.dtype
 
     @property
     def rows(self) -> int:
@@ -57,24 +73,26 @@ class _Problem(NamedTuple):
         return count * (1 if self.kept.slopes is None else 1 + ndim)
 
 
-def _prepared(data: Data, box: Domain, dtype: np.dtype, holdout: float, seed: int) -> _Problem:
+def _prepared(
+    samples: Samples, box: Domain, dtype: np.dtype, holdout: float, seed: int
+) -> _Problem:
     """Scale and split the samples: on the host in float64, as far as they are not traced."""
-    given, places = len(data.points), data.points
-    if under_trace(data):
-        data = _no_slope(to_device(jax.tree.map(lambda a: a.astype(dtype), data), dtype))
+    given = samples.points
+    if under_trace(samples):
+        samples = _no_slope(to_device(jax.tree.map(lambda a: a.astype(dtype), samples), dtype))
     else:
-        data = to_host(data)
-    unit = samples.unit_points(data.points if is_traced(places) else to_host(places), box)
-    scale = components.peaks(data.values, 1)
-    slopes = None if data.slopes is None else components.over(data.slopes, scale[:, None])
-    data = Data(unit, components.over(data.values, scale), slopes)
-    if not is_traced(places):
-        data = samples.merged(data)
-    count = int(holdout * len(data.points))
-    # Repeats must not leave a fit with nothing to measure by.
-    count = max(count, int(holdout * given >= 1 and len(data.points) > 1))
-    kept, held, hole = layout.split(data.points, count, seed)
-    return _Problem(data.take(kept), data.take(held), scale, hole)
+        samples = to_host(samples)
+    unit = unit_points(samples.points if is_traced(given) else to_host(given), box)
+    scale = components.peaks(samples.values, 1)
+    slopes = None if samples.slopes is None else components.over(samples.slopes, scale[:, None])
+    samples = Samples(unit, components.over(samples.values, scale), slopes)
+    if not is_traced(given):
+        samples = merged(samples)
+    count = int(holdout * len(samples.points))
+    if holdout * len(given) >= 1 and len(samples.points) > 1:
+        count = max(count, 1)  # repeats must not leave a fit with nothing to measure by
+    kept, held, hole = coverage.split(samples.points, count, seed)
+    return _Problem(samples.take(kept), samples.take(held), scale, hole, box, dtype)
 
 
 def _check_memory(problem: _Problem, nodes: tuple[int, ...]) -> None:
@@ -83,44 +101,48 @@ def _check_memory(problem: _Problem, nodes: tuple[int, ...]) -> None:
     check_memory(needed, f"A fit to {numbers} numbers", "pass fewer samples or nodes")
 
 
-def _at_sizes(problem: _Problem, box: Domain, shape: Shape) -> tuple[Tucker, Samples]:
-    """Fit at the caller's sizes. Also return the rows that were fitted."""
+def _at_sizes(problem: _Problem, size: SeriesSize) -> tuple[Tucker, Equations]:
+    """Fit at the caller's sizes. Also return the equations that were fitted."""
     count = len(problem.scale)
-    free, numbers = least_squares.unknowns(*shape, count), problem.rows * count
-    if free > numbers:
+    unknowns = least_squares.unknowns(*size, count)
+    numbers = problem.rows * count
+    if unknowns > numbers:
         raise ValueError(
-            f"nodes={shape.nodes} and rank={shape.ranks} have {free} unknowns, but there are "
+            f"nodes={size.nodes} and rank={size.ranks} have {unknowns} unknowns, but there are "
             f"{numbers} numbers to fit at distinct points; pass more samples, or smaller sizes."
         )
-    ranks = clip_ranks(shape.ranks, (*shape.nodes, count))
-    block = max(math.prod(ranks) + count, *np.multiply(shape.nodes, ranks))
-    check_memory(32 * block**2, f"A fit of {free} unknowns", "pass smaller sizes")
-    _check_memory(problem, shape.nodes)
-    training = samples.training_rows(problem.kept, shape.nodes, box)
-    return least_squares.at_sizes(training, *shape), training
+    ranks = clip_ranks(size.ranks, (*size.nodes, count))
+    block = max(math.prod(ranks) + count, *np.multiply(size.nodes, ranks))
+    check_memory(32 * block**2, f"A fit of {unknowns} unknowns", "pass smaller sizes")
+    _check_memory(problem, size.nodes)
+    training = training_equations(problem.kept, size.nodes, problem.box)
+    return least_squares.at_sizes(training, *size), training
 
 
-def _searched(problem: _Problem, box: Domain, limits: Limits) -> tuple[Tucker, Samples]:
-    """Fit at the sizes that the held-out samples favour. Also return the rows that were fitted."""
-    (kept, held), ndim = to_host((problem.kept, problem.held)), len(box)
-    limit = min(_MOST_NODES, max(problem.rows // (2 * ndim), 2))
-    most = limits.nodes or tuple(
-        layout.most_nodes(own, other, limit, kept.slopes is not None)
+def _searched(problem: _Problem, options: Options) -> tuple[Tucker, Equations]:
+    """Fit at the sizes that the held-out samples favour. Also return the equations fitted."""
+    kept, held = to_host((problem.kept, problem.held))
+    limit = min(_MOST_NODES, max(problem.rows // (2 * options.ndim), 2))
+    most = options.nodes or tuple(
+        coverage.most_nodes(own, other, limit, kept.slopes is not None)
         for own, other in zip(kept.points.T, held.points.T, strict=True)
     )
     _check_memory(problem, most)
-    training = samples.training_rows(kept, most, box)
-    # Where part of the box has no samples, the fit can only be meant for the rest.
-    probes = None if problem.hole else samples.polynomials(layout.probes(ndim), most)
-    size = np.maximum(verdict.rms(kept.values), np.finfo(float).eps)
-    goal = max(limits.tol or default_tol(limits.dtype), 2 * np.finfo(limits.dtype).eps) * size / 2
-    caps = Shape(most, limits.ranks or most)
-    series = Search(training, samples.value_rows(held, most), probes, caps, goal).run(limits.nodes)
-    bases = [basis[:, :count] for basis, count in zip(training.bases, series.shape, strict=True)]
-    return series, Samples(bases, training.data)
+    tol = max(options.tol or default_tol(problem.dtype), 2 * float(np.finfo(problem.dtype).eps))
+    search = SizeSearch(
+        training=training_equations(kept, most, problem.box),
+        check=value_equations(held, most),
+        # Where part of the box has no samples, the fit can only be meant for the rest.
+        probes=None if problem.hole else polynomials(coverage.probes(options.ndim), most),
+        most=SeriesSize(most, options.rank or most),
+        goal=tol / 2 * np.maximum(rms(kept.values), np.finfo(float).eps),
+    )
+    series = search.run(options.nodes)
+    pairs = zip(search.training.bases, series.shape, strict=True)
+    return series, Equations([basis[:, :count] for basis, count in pairs], search.training.data)
 
 
-def _details(errors: Errors, scale: Array, shape: tuple[int, ...]) -> dict[str, Array]:
+def _details(errors: FitErrors, scale: Array, shape: tuple[int, ...]) -> dict[str, Array]:
     details = {
         "holdout_max": (scale * errors.held_max).max(),
         "holdout_rms": (scale * errors.held).max(),
@@ -131,54 +153,71 @@ def _details(errors: Errors, scale: Array, shape: tuple[int, ...]) -> dict[str, 
     return details
 
 
-class _Options(NamedTuple):
-    optimizer: Optimizer | None
-    steps: int
-    holdout: float
-    seed: int
-    full_output: bool
+def _fault(
+    problem: _Problem, series: Tucker, errors: FitErrors, options: Options, shape: tuple[int, ...]
+) -> str | None:
+    """Name the first thing that is wrong with a concrete fit."""
+    if problem.hole:
+        return faults.describe_hole(problem.hole, problem.box)
+    fault = faults.describe_errors(errors, series, options, problem.dtype, shape)
+    if fault is None and (options.nodes, options.rank, options.tol) == (None, None, None):
+        return faults.describe_plateau(series, problem.kept)
+    return fault
 
 
 def _fitted(
-    data: Data, shape: tuple[int, ...], box: Domain, limits: Limits, options: _Options
-) -> tuple[ChebTuck, Report | None]:
+    samples: Samples,
+    *,
+    shape: tuple[int, ...],
+    box: Domain,
+    dtype: np.dtype,
+    options: Options,
+    optimizer: Optimizer | None,
+    steps: int,
+    holdout: float,
+) -> Outcome:
     """Fit checked samples, whose values have this ``shape``, and judge the result."""
-    (optimizer, steps, holdout, seed, full_output), dtype = options, limits.dtype
-    traced = under_trace(data)
-    problem = _prepared(data, box, dtype, holdout, seed)
-    if limits.nodes and limits.ranks and limits.tol is None:
-        series, training = _at_sizes(problem, box, Shape(limits.nodes, limits.ranks))
+    traced = under_trace(samples)
+    problem = _prepared(samples, box, dtype, holdout, options.seed)
+    if options.nodes and options.rank and options.fixes_sizes:
+        series, training = _at_sizes(problem, SeriesSize(options.nodes, options.rank))
     else:
-        checks.require_eager("fit", PASS_SIZES, data)
+        checks.require_eager("fit", PASS_SIZES, samples)
         if not len(problem.held.points):
             raise ValueError(
                 f"fit picks sizes by held-out samples, but holdout={holdout} of "
                 f"{len(problem.kept.points)} distinct points is none; pass more of either, or "
                 "nodes= and rank=."
             )
-        series, training = _searched(problem, box, limits)
+        series, training = _searched(problem, options)
 
-    def shaped(core: Array) -> ChebTuck:
-        parts = core.reshape(series.ranks + shape), series.factors
-        return assemble(box, to_device(parts, dtype))
+    def as_function(core: Array, factors: Sequence[Array]) -> ChebTuck:
+        return assemble(box, to_device((core.reshape(core.shape[:-1] + shape), factors), dtype))
 
-    function = shaped(series.core)
+    function = as_function(*series)
     if steps:
         function = descend(optimizer, steps, function, to_device(training, dtype))
     series = flat_series(function if traced else to_host(function))
-    function = shaped(components.times(series.core, problem.scale))
-    if traced and not full_output:
-        return function, None
-    errors = verdict.measure(series, training, problem.kept, problem.held, dtype)
-    if problem.hole and not traced:
-        checks.warn(verdict.hole_message(problem.hole, box), checks.ConvergenceWarning)
-    elif not traced and (text := verdict.message(errors, series, limits, shape)):
-        checks.warn(text, checks.ConvergenceWarning)
-    converged = verdict.is_sound(errors, limits.tol) & (problem.hole is None)
-    largest = (problem.scale * errors.largest).max() + components.flush_error(function._tucker)
-    details = _details(errors, problem.scale, shape)
-    report = Report(converged, len(data.points), largest, None, details)
-    return function, report if full_output else None
+    function = as_function(components.times(series.core, problem.scale), series.factors)
+    if traced and not options.full_output:
+        return Outcome(function)
+
+    errors = fit_errors(series, training, problem.kept, problem.held, dtype)
+    fault = None if traced else _fault(problem, series, errors, options, shape)
+    flushed = components.flush_error(Tucker(function.core, function.factors))
+    report = Report(
+        converged=faults.is_sound(errors, options.tol) & (problem.hole is None),
+        evaluations=len(samples.points),
+        error_estimate=(problem.scale * errors.largest).max() + flushed,
+        details=_details(errors, problem.scale, shape),
+    )
+    return Outcome(function, report if options.full_output else None, (fault,) if fault else ())
+
+
+class _FitKeywords(SizeKeywords, total=False):
+    steps: int
+    holdout: float
+    seed: int
 
 
 @overload
@@ -189,13 +228,8 @@ def fit(
     gradients: ArrayLike | None = ...,
     optimizer: Optimizer | None = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    steps: int = ...,
-    holdout: float = ...,
-    seed: int = ...,
     full_output: Literal[False] = ...,
+    **keywords: Unpack[_FitKeywords],
 ) -> ChebTuck: ...
 @overload
 def fit(
@@ -205,31 +239,12 @@ def fit(
     gradients: ArrayLike | None = ...,
     optimizer: Optimizer | None = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    steps: int = ...,
-    holdout: float = ...,
-    seed: int = ...,
     full_output: Literal[True],
+    **keywords: Unpack[_FitKeywords],
 ) -> tuple[ChebTuck, Report]: ...
 @overload
-def fit(
-    points: ArrayLike,
-    values: ArrayLike,
-    domain: ArrayLike,
-    gradients: ArrayLike | None = ...,
-    optimizer: Optimizer | None = ...,
-    *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    steps: int = ...,
-    holdout: float = ...,
-    seed: int = ...,
-    full_output: bool,
-) -> ChebTuck | tuple[ChebTuck, Report]: ...
-def fit(
+def fit(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
+def fit(  # type: ignore[misc]
     points: ArrayLike,
     values: ArrayLike,
     domain: ArrayLike,
@@ -243,7 +258,7 @@ def fit(
     holdout: float = 0.1,
     seed: int = 0,
     full_output: bool = False,
-) -> ChebTuck | tuple[ChebTuck, Report]:
+) -> Constructed:
     """Fit a ChebTuck to scattered samples by least squares.
 
     With ``nodes`` and ``rank`` and no ``tol``, it works under ``jit`` and ``vmap``. It cannot be
@@ -267,22 +282,29 @@ def fit(
         full_output: Whether to return ``(f, report)``. Its ``error_estimate`` is for the largest
             error in the whole box; ``details`` has ``holdout_max``, ``holdout_rms`` and
             ``training_rms``.
+
+    Returns:
+        The ``ChebTuck``, and with ``full_output`` its ``Report``.
     """
-    box, dtype = checks.as_domain(domain), checks.float_dtype(points, values, gradients)
-    (data, shape), ndim = samples.checked(points, values, gradients, box), len(box)
-    limits = Limits(
-        None if tol is None else checks.tolerance(tol),
-        None if nodes is None else checks.per_axis(nodes, ndim, "nodes"),
-        None if rank is None else checks.per_axis(rank, ndim, "rank"),
-        dtype,
+    box = checks.as_domain(domain)
+    dtype = checks.float_dtype(points, values, gradients)
+    samples, shape = checked_samples(points, values, gradients, box)
+    options = checked_options(
+        len(box), nodes=nodes, tol=tol, rank=rank, seed=seed, full_output=full_output
     )
-    steps = checks.integer(steps, "steps", 0)
     if not checks.positive(holdout, "holdout", zero=True) < 1:
         raise ValueError(f"holdout is a share of the samples, below 1, but is {holdout!r}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer is {optimizer!r}; pass an instance, such as optax.adam(1e-3).")
-    components.check_range(data.values, 1, dtype, "values")
-    options = _Options(optimizer, steps, holdout, checks.integer(seed, "seed", 0), full_output)
-    return finish(
-        Outcome(*on_any_mesh(lambda data: _fitted(data, shape, box, limits, options), whole(data)))
+    components.check_range(samples.values, 1, dtype, "values")
+    work = partial(
+        _fitted,
+        shape=shape,
+        box=box,
+        dtype=dtype,
+        options=options,
+        optimizer=optimizer,
+        steps=checks.integer(steps, "steps", 0),
+        holdout=holdout,
     )
+    return finish(on_any_mesh(work, whole(samples)))

@@ -1,5 +1,8 @@
 """Alternating least squares for a series on scattered samples. For NumPy and JAX alike.
 
+The series is linear in its core, and in each factor. A sweep solves for each of them in turn, with
+the others fixed, by damped normal equations.
+
 A core here always has one value axis, of the K components; a scalar has K = 1.
 """
 
@@ -33,9 +36,19 @@ from ...tensor.subspace import left_singular
 _BLOCK = 2**22
 # The most coefficients of the full tensor from which a fit starts: 9 nodes in three dimensions.
 _LARGEST_START = 730
+# That tensor has at least this many equations for each coefficient.
+_START_SURPLUS = 5
+# From there the nodes grow by this factor a step, with a few sweeps each and more at the end.
+_NODE_GROWTH = 1.7
+_STEP_SWEEPS = 10
+FINAL_SWEEPS = 40
+# On the host, sweeps end when one leaves this share of the misfit: for a small core, and a large.
+_STALLED_SMALL = 0.995
+_STALLED_LARGE = 0.9
+_SMALL_CORE = 200
 
 
-class Samples(NamedTuple):
+class Equations(NamedTuple):
     """Per axis the ``(P, m)`` polynomials, or their slopes, at the samples; and ``(P, K)`` data."""
 
     bases: Sequence[Array]
@@ -73,10 +86,10 @@ def _combined(column: Array, mix: Array) -> Array:
     return (column[:, :, None] * mix).sum(1)
 
 
-def residual(series: Tucker, samples: Samples) -> Array:
+def residual(series: Tucker, equations: Equations) -> Array:
     """Return the ``(P, K)`` data minus the series."""
-    columns = factor_values(series, samples.bases)
-    return samples.data - _combined(columns[0], partners(series.core, columns, 0))
+    columns = factor_values(series, equations.bases)
+    return equations.data - _combined(columns[0], partners(series.core, columns, 0))
 
 
 def factor_design(basis: Array, mix: Array) -> list[Array]:
@@ -87,20 +100,25 @@ def factor_design(basis: Array, mix: Array) -> list[Array]:
 
 def normal_equations(parts: Sequence[Array], misfit: Array) -> tuple[Normal, Array]:
     """Return the equations and their scaled right sides. A row's design is its parts' product."""
-    xp, size = namespace(parts, misfit), math.prod(part.shape[1] for part in parts)
+    xp = namespace(parts, misfit)
+    size = math.prod(part.shape[1] for part in parts)
 
     def add(total: Array, block: Sequence[Array]) -> Array:
         design = xp.hstack([row_products(block[:-1]), block[-1]])
         return total + matmul(design.T, design)
 
-    width, rows = size + misfit.shape[1], [*parts, misfit]
-    total, step = xp.zeros((width, width), misfit.dtype), _BLOCK // width + 1
+    # With the misfit as further columns, one Gram matrix holds both sides.
+    rows = [*parts, misfit]
+    width = size + misfit.shape[1]
+    total = xp.zeros((width, width), misfit.dtype)
+    step = _BLOCK // width + 1
     if xp is np:
         for start in range(0, len(misfit), step):
             total = add(total, [part[start : start + step] for part in rows])
     else:
         total = add_blocks(add, total, rows, tuning().rows(width, step))
-    diagonal, eps = xp.diagonal(total)[:size], float(np.finfo(misfit.dtype).eps)
+    eps = float(np.finfo(misfit.dtype).eps)
+    diagonal = xp.diagonal(total)[:size]
     scale = (1 / xp.sqrt(diagonal + eps * diagonal.max() + eps**4))[:, None]
     damping = max(1e-9, 300 * eps)
     gram = total[:size, :size] * scale * scale.T + damping * xp.eye(size, dtype=misfit.dtype)
@@ -116,9 +134,9 @@ def _correction(parts: Sequence[Array], misfit: Array) -> Array:
     return normal.scale * normal.solve(right)
 
 
-def fit_core(series: Tucker, samples: Samples) -> Tucker:
+def fit_core(series: Tucker, equations: Equations) -> Tucker:
     """Make the core the best one for the factors."""
-    change = _correction(factor_values(series, samples.bases), residual(series, samples))
+    change = _correction(factor_values(series, equations.bases), residual(series, equations))
     return Tucker(series.core + change.reshape(series.core.shape), series.factors)
 
 
@@ -130,49 +148,58 @@ def orthonormal_slices(core: Array, axis: int) -> tuple[Array, Array]:
     return xp.moveaxis(slices.T.reshape(-1, *others), 0, axis), triangle.T
 
 
-def _fit_factors(series: Tucker, samples: Samples) -> Tucker:
-    xp, core = namespace(series, samples), series.core
-    factors, columns = list(series.factors), factor_values(series, samples.bases)
+def _fit_factors(series: Tucker, equations: Equations) -> Tucker:
+    xp = namespace(series, equations)
+    core = series.core
+    factors = list(series.factors)
+    columns = factor_values(series, equations.bases)
     for axis, factor in enumerate(factors):
         if factor.shape[0] == factor.shape[1]:
             continue
         # With the core's slices orthonormal, weak terms are found as quickly as strong ones.
         core, weights = orthonormal_slices(core, axis)
-        factor, basis = matmul(factor, weights), samples.bases[axis][:, : len(factor)]
+        factor = matmul(factor, weights)
+        basis = equations.bases[axis][:, : len(factor)]
         mix = partners(core, columns, axis)
-        misfit = samples.data - _combined(matmul(basis, factor), mix)
+        misfit = equations.data - _combined(matmul(basis, factor), mix)
         change = _correction(factor_design(basis, mix), misfit.reshape(-1, 1))
         factors[axis], triangle = xp.linalg.qr(factor + change.reshape(factor.shape))
-        core, columns[axis] = mode_product(core, triangle, axis), matmul(basis, factors[axis])
+        core = mode_product(core, triangle, axis)
+        columns[axis] = matmul(basis, factors[axis])
     return Tucker(core, tuple(factors))
 
 
-def alternate(series: Tucker, samples: Samples, sweeps: int) -> Tucker:
+def alternate(series: Tucker, equations: Equations, sweeps: int) -> Tucker:
     """Run ``sweeps`` sweeps; on the host, fewer if the misfit stops falling."""
 
     def sweep(series: Tucker) -> Tucker:
-        return _fit_factors(fit_core(series, samples), samples)
+        return _fit_factors(fit_core(series, equations), equations)
 
-    if namespace(series, samples) is jnp:
-        return jax.lax.fori_loop(0, sweeps, lambda _, now: sweep(now), vary_like(series, samples))
+    if namespace(series, equations) is jnp:
+        return jax.lax.fori_loop(0, sweeps, lambda _, now: sweep(now), vary_like(series, equations))
+    stalled = _STALLED_SMALL if math.prod(series.ranks) < _SMALL_CORE else _STALLED_LARGE
     misfit = math.inf
     for _ in range(sweeps):
-        series, before = sweep(series), misfit
-        misfit = float(norm(residual(series, samples)))
-        if not misfit < (0.995 if math.prod(series.ranks) < 200 else 0.9) * before:
+        before = misfit
+        series = sweep(series)
+        misfit = float(norm(residual(series, equations)))
+        if not misfit < stalled * before:
             break
     return series
 
 
 def resized(series: Tucker, nodes: Sequence[int], ranks: Sequence[int]) -> Tucker:
     """Pad to more nodes, and cut or pad to these ranks. Factors stay orthonormal."""
-    xp, core, factors = namespace(series), series.core, []
+    xp = namespace(series)
+    core = series.core
+    factors = []
     ranks = clip_ranks(ranks, (*nodes, core.shape[-1]))
     for axis, (factor, count, rank) in enumerate(zip(series.factors, nodes, ranks, strict=True)):
         factor = pad_rows(factor, count)
         if rank < factor.shape[1]:
             vectors = left_singular(unfold(core, axis))[0][:, :rank]
-            factor, core = matmul(factor, vectors), mode_product(core, vectors.T, axis)
+            factor = matmul(factor, vectors)
+            core = mode_product(core, vectors.T, axis)
         # New columns start smooth: low degrees are the likeliest to be missing.
         decay = 0.8 ** np.minimum(np.arange(count), 2 * rank + 20)[:, None]
         fresh = decay * np.random.default_rng(axis).standard_normal((count, rank - factor.shape[1]))
@@ -182,24 +209,29 @@ def resized(series: Tucker, nodes: Sequence[int], ranks: Sequence[int]) -> Tucke
     return Tucker(core, tuple(factors))
 
 
-def dense_start(samples: Samples, nodes: Sequence[int]) -> Tucker:
+def dense_start(equations: Equations, nodes: Sequence[int]) -> Tucker:
     """Fit a full tensor of as many of the ``nodes`` as the samples fix well: a linear problem."""
-    xp, dtype, shape = namespace(samples), samples.data.dtype, list(nodes)
-    while math.prod(shape) > max(min(len(samples.data) / 5, _LARGEST_START), 1):
+    xp = namespace(equations)
+    dtype = equations.data.dtype
+    shape = list(nodes)
+    while math.prod(shape) > max(min(len(equations.data) / _START_SURPLUS, _LARGEST_START), 1):
         shape[int(np.argmax(shape))] -= 1
-    core = xp.zeros((*shape, samples.data.shape[1]), dtype)
-    return fit_core(Tucker(core, tuple(xp.eye(count, dtype=dtype) for count in shape)), samples)
+    core = xp.zeros((*shape, equations.data.shape[1]), dtype)
+    return fit_core(Tucker(core, tuple(xp.eye(count, dtype=dtype) for count in shape)), equations)
 
 
-def at_sizes(samples: Samples, nodes: Sequence[int], ranks: Sequence[int]) -> Tucker:
+def at_sizes(equations: Equations, nodes: Sequence[int], ranks: Sequence[int]) -> Tucker:
     """Start from the dense fit, and raise the nodes in steps, which avoids most local minima."""
-    series = dense_start(samples, nodes)
+    series = dense_start(equations, nodes)
     while True:
         step = [
-            min(goal, math.ceil(1.7 * now)) for goal, now in zip(nodes, series.shape, strict=True)
+            min(goal, math.ceil(_NODE_GROWTH * now))
+            for goal, now in zip(nodes, series.shape, strict=True)
         ]
         last = step == list(nodes)
-        series = alternate(resized(series, step, ranks), samples, 40 if last else 10)
+        series = alternate(
+            resized(series, step, ranks), equations, FINAL_SWEEPS if last else _STEP_SWEEPS
+        )
         if last:
             return series
 

@@ -1,4 +1,4 @@
-"""The samples of a fit: checked, merged where they repeat, and turned into rows to fit."""
+"""The samples of a fit: checked, merged where they repeat, and turned into equations."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,10 +12,10 @@ from ..._base.checks import Domain
 from ...chebyshev.series import basis, derivative
 from ...function.calculus import half_lengths
 from ...function.points import frame, is_float32, is_outside, to_unit, walls
-from .least_squares import Samples
+from .least_squares import Equations
 
 
-class Data(NamedTuple):
+class Samples(NamedTuple):
     """``(P, d)`` points, ``(P, K)`` values, any ``(P, K, d)`` slopes, and any ``(P,)`` weights."""
 
     points: Array
@@ -23,18 +23,21 @@ class Data(NamedTuple):
     slopes: Array | None = None
     weights: Array | None = None
 
-    def take(self, rows: Array) -> "Data":
+    def take(self, rows: Array) -> "Samples":
         """Return these samples."""
         return jax.tree.map(lambda array: array[rows], self)
 
 
-def checked(
+def checked_samples(
     points: ArrayLike, values: ArrayLike, gradients: ArrayLike | None, box: Domain
-) -> tuple[Data, tuple[int, ...]]:
+) -> tuple[Samples, tuple[int, ...]]:
     """Return the samples with the components on one axis, and the shape of a value."""
-    places, data = checks.real_array(points, "points"), checks.real_array(values, "values")
+    places = checks.real_array(points, "points")
+    data = checks.real_array(values, "values")
     slopes = None if gradients is None else checks.real_array(gradients, "gradients")
-    count, shape, ndim = len(places) if places.ndim else 0, data.shape[1:], len(box)
+    count = len(places) if places.ndim else 0
+    shape = data.shape[1:]
+    ndim = len(box)
     for name, array, expected in (
         ("points", places, (count, ndim)),
         ("values", data, (count, *shape)),
@@ -60,7 +63,7 @@ def checked(
                 f"domain {checks.format_domain(box)}; pass a domain that holds every point."
             )
     slopes = None if slopes is None else slopes.reshape(count, -1, ndim)
-    return Data(places, data.reshape(count, -1), slopes), shape
+    return Samples(places, data.reshape(count, -1), slopes), shape
 
 
 def unit_points(points: Array, box: Domain) -> Array:
@@ -69,28 +72,29 @@ def unit_points(points: Array, box: Domain) -> Array:
     return namespace(points).where(outside, np.nan, to_unit(points, frame(box, points.dtype)))
 
 
-def merged(data: Data) -> Data:
+def merged(samples: Samples) -> Samples:
     """Give each concrete point once, with the mean of its data and the weight of its count."""
-    points = np.asarray(data.points) + 0.0  # adding zero removes the sign of -0
+    points = np.asarray(samples.points) + 0.0  # adding zero removes the sign of -0
     _, first, group, counts = np.unique(
         points, return_index=True, return_inverse=True, return_counts=True, axis=0
     )
-    if len(first) == len(data.points):
-        return data
+    if len(first) == len(samples.points):
+        return samples
     group = group.ravel()
 
     def mean(array: Array) -> Array:
         # A mean of differences leaves equal values exactly as they are.
         shares = (1 / counts[group]).astype(array.dtype).reshape(-1, *[1] * (array.ndim - 1))
-        start, spread = array[first], (array - array[first][group]) * shares
+        start = array[first]
+        spread = (array - start[group]) * shares
         if not isinstance(start, np.ndarray):
             return start.at[group].add(spread)
         np.add.at(start, group, spread)
         return start
 
-    weights = np.sqrt(counts / counts.mean()).astype(data.values.dtype)
-    slopes = None if data.slopes is None else mean(data.slopes)
-    return Data(data.points[first], mean(data.values), slopes, weights)
+    weights = np.sqrt(counts / counts.mean()).astype(samples.values.dtype)
+    slopes = None if samples.slopes is None else mean(samples.slopes)
+    return Samples(samples.points[first], mean(samples.values), slopes, weights)
 
 
 def polynomials(unit: Array, nodes: Sequence[int]) -> list[Array]:
@@ -107,18 +111,23 @@ def conditions(coordinates: Array, nodes: int, slopes: bool) -> Array:
     return namespace(rows).concatenate([rows, steep])
 
 
-def value_rows(data: Data, nodes: Sequence[int]) -> Samples:
-    """Return one row per sample on [-1, 1], for measuring errors."""
-    return Samples(polynomials(data.points.astype(data.values.dtype), nodes), data.values)
+def value_equations(samples: Samples, nodes: Sequence[int]) -> Equations:
+    """Return one equation per sample on [-1, 1], for measuring errors."""
+    return Equations(
+        polynomials(samples.points.astype(samples.values.dtype), nodes), samples.values
+    )
 
 
-def training_rows(data: Data, nodes: Sequence[int], box: Domain) -> Samples:
-    """Return one weighted row per value, and one per slope, the two kinds counting alike."""
-    xp, dtype, ndim = namespace(data), data.values.dtype, len(box)
-    bases, values = value_rows(data, nodes)
-    if data.slopes is not None:
-        slopes = data.slopes * np.array([[half_lengths(box)]], dtype)
-        spread, steep = norm(values - values.mean(0, keepdims=True)), norm(slopes)
+def training_equations(samples: Samples, nodes: Sequence[int], box: Domain) -> Equations:
+    """Return one weighted equation per value, and one per slope, the two kinds counting alike."""
+    xp = namespace(samples)
+    dtype = samples.values.dtype
+    ndim = len(box)
+    bases, values = value_equations(samples, nodes)
+    if samples.slopes is not None:
+        slopes = samples.slopes * np.array([[half_lengths(box)]], dtype)
+        spread = norm(values - values.mean(0, keepdims=True))
+        steep = norm(slopes)
         weight = xp.where((spread > 0) & (steep > 0), spread / xp.where(steep > 0, steep, 1), 1)
         stacked = []
         for axis, plain in enumerate(bases):
@@ -126,8 +135,9 @@ def training_rows(data: Data, nodes: Sequence[int], box: Domain) -> Samples:
             stacked.append(
                 xp.concatenate([plain] + [sloped if k == axis else plain for k in range(ndim)])
             )
-        bases, values = stacked, xp.concatenate([values, *xp.moveaxis(weight * slopes, 2, 0)])
-    if data.weights is None:
-        return Samples(bases, values)
-    weights = np.tile(data.weights, len(values) // len(data.weights))[:, None]
-    return Samples([weights * bases[0], *bases[1:]], weights * values)
+        bases = stacked
+        values = xp.concatenate([values, *xp.moveaxis(weight * slopes, 2, 0)])
+    if samples.weights is None:
+        return Equations(bases, values)
+    weights = np.tile(samples.weights, len(values) // len(samples.weights))[:, None]
+    return Equations([weights * bases[0], *bases[1:]], weights * values)

@@ -18,16 +18,22 @@ from ...chebyshev.nodes import chebyshev_nodes
 from ...chebyshev.series import basis
 from .samples import conditions
 
-#: The first so many ``probes`` are spread evenly, and the rest favour the faces and corners.
-EVEN = 768
+# The first so many ``probes`` are spread evenly, and the rest favour the faces and corners.
+_EVEN = 768
 # An empty region is no accident if evenly spread samples would have put this many in it.
 _UNLIKELY = 30
 # The least side of an empty cube that counts, as a share of the box's; and the least share of the
 # volume that counts beyond the outermost samples.
-_WIDE, _LARGE = 0.3, 0.02
+_WIDE = 0.3
+_LARGE = 0.02
 # How much an axis's polynomials may swell between the samples. Where held-out samples share their
 # coordinates with the rest, as on a grid, they cannot show the harm, so the limit is tighter.
-_SWELL, _UNSEEN_SWELL = 1e4, 15
+_SWELL = 1e4
+_UNSEEN_SWELL = 15
+# In more variables than this, a random choice of the corners stands for all.
+_ALL_CORNERS = 6
+# So many pairs of neighbours tell noise from a smooth misfit.
+_MOST_PAIRS = 4096
 
 
 class Hole(NamedTuple):
@@ -46,8 +52,8 @@ class Split(NamedTuple):
 
 
 def _corners(ndim: int) -> np.ndarray:
-    if ndim > 6:
-        return np.random.default_rng(0).choice([-1.0, 1.0], (64, ndim))
+    if ndim > _ALL_CORNERS:
+        return np.random.default_rng(0).choice([-1.0, 1.0], (2**_ALL_CORNERS, ndim))
     return np.array(list(itertools.product((-1.0, 1.0), repeat=ndim)))
 
 
@@ -55,13 +61,17 @@ def _corners(ndim: int) -> np.ndarray:
 def probes(ndim: int) -> np.ndarray:
     """Return fixed points all over the box."""
     rng = np.random.default_rng(ndim)
-    outer = np.clip(rng.uniform(-2, 2, (EVEN // 4, ndim)), -1, 1)
-    return np.vstack([rng.uniform(-1, 1, (EVEN, ndim)), outer, _corners(ndim)])
+    outer = np.clip(rng.uniform(-2, 2, (_EVEN // 4, ndim)), -1, 1)
+    return np.vstack([rng.uniform(-1, 1, (_EVEN, ndim)), outer, _corners(ndim)])
 
 
 def _shuffled(unit: Array, seed: int) -> Array:
-    """Return an order that looks random but depends on the places alone, so repeats adjoin."""
-    xp, single = namespace(unit), unit.astype(np.float32)
+    """Return an order that looks random but depends on the places alone, so repeats adjoin.
+
+    The points are sorted by a multiplicative hash of their coordinates' bits.
+    """
+    xp = namespace(unit)
+    single = unit.astype(np.float32)
     bits = single.view(np.uint32) if xp is np else jax.lax.bitcast_convert_type(single, np.uint32)
     key = xp.full(len(unit), np.random.default_rng(seed).integers(2**32, dtype=np.uint32))
     for column in (*bits.T, np.uint32(0)):
@@ -86,17 +96,23 @@ def _in_empty_cubes(unit: np.ndarray, tree: KDTree, spacing: float) -> np.ndarra
 
 
 def _beyond_samples(unit: np.ndarray, spacing: float) -> np.ndarray:
-    """Flag the probes beyond the outermost samples, if too many are so to be by chance."""
+    """Flag the probes beyond the outermost samples, if too many are so to be by chance.
+
+    The samples are projected on the axes, the diagonals and their own thinnest directions. For
+    each side, the "surprise" is how many levels even sampling would have put beyond the last.
+    """
     ndim = unit.shape[1]
     diagonals = _corners(ndim)[_corners(ndim)[:, 0] > 0] if ndim > 1 else np.zeros((0, 1))
     principal = np.linalg.eigh(np.atleast_2d(np.cov(unit.T, bias=True)))[1].T[: ndim - 1]
-    cuts, surprises = [], []
+    cuts = []
+    surprises = []
     for direction in np.vstack([np.eye(ndim), diagonals, principal]):
-        along, probed = unit @ direction, probes(ndim) @ direction
+        along = unit @ direction
+        probed = probes(ndim) @ direction
         # Of n random levels, the outermost leaves 1 / n beyond it. A grid has few levels.
         levels = min(_distinct(along, 1e-6), _distinct(unit[:4096], spacing / 16))
         for cut in (probed > along.max() + 1e-6, probed < along.min() - 1e-6):
-            share = cut[:EVEN].mean()
+            share = cut[:_EVEN].mean()
             cuts.append(cut & (share > _LARGE))
             surprises.append(levels * share * (share > _LARGE))
     sides = len(cuts)
@@ -113,15 +129,19 @@ def split(unit: Array, count: int, seed: int) -> Split:
     order = _shuffled(unit, seed)
     if not isinstance(unit, np.ndarray):
         return Split(order[count:], order[:count])
-    tree, places = KDTree(unit), probes(unit.shape[1])
+    tree = KDTree(unit)
+    places = probes(unit.shape[1])
     distances = tree.query(places)[0]
-    spacing, hole = max(float(np.median(distances[:EVEN])), 1e-12), None
+    spacing = max(float(np.median(distances[:_EVEN])), 1e-12)
+    hole = None
     empty = _in_empty_cubes(unit, tree, spacing) | _beyond_samples(unit, spacing)
     if empty.any():
         worst = int(np.argmax(distances * empty))
         hole = Hole(places[worst], float(distances[worst]))
     # With a hole, the spacing says little of the region that was sampled.
-    radius, held, taken = spacing / (2 if hole is None else 50), np.zeros(len(unit), bool), 0
+    radius = spacing / (2 if hole is None else 50)
+    held = np.zeros(len(unit), bool)
+    taken = 0
     for row in order:
         if taken >= count:
             break
@@ -137,7 +157,9 @@ def split(unit: Array, count: int, seed: int) -> Split:
 def most_nodes(kept: np.ndarray, held: np.ndarray, limit: int, slopes: bool) -> int:
     """Return the most nodes, up to ``limit``, that these coordinates on one axis determine.
 
-    With ``slopes``, each coordinate gives two conditions.
+    The polynomials are made orthonormal on the samples. A degree is allowed while the sum of their
+    squares, the Christoffel function, is not much larger between the samples than at them. With
+    ``slopes``, each coordinate gives two conditions.
     """
     levels = np.unique(kept)
     if len(levels) == 1:
@@ -155,3 +177,13 @@ def most_nodes(kept: np.ndarray, held: np.ndarray, limit: int, slopes: bool) -> 
     at_samples = np.cumsum(orthonormal[:, :limit] ** 2, 1).max(0)
     tame = np.cumsum(between**2, 0).max(1) <= allowed**2 * at_samples
     return int(np.count_nonzero(np.cumprod(tame)))
+
+
+def neighbour_correlation(unit: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+    """Return, per component, how alike the misfits of nearest samples are: near 0 for noise."""
+    if len(unit) < 2:
+        return np.zeros(misfit.shape[1])
+    nearest = KDTree(unit).query(unit[:_MOST_PAIRS], k=2)[1][:, 1]
+    own = misfit[:_MOST_PAIRS]
+    squares = (own**2 + misfit[nearest] ** 2).sum(0) / 2
+    return (own * misfit[nearest]).sum(0) / np.where(squares > 0, squares, 1)
