@@ -95,7 +95,7 @@ def compose(
 ) -> tuple[ChebTuck, Report]: ...
 @overload
 def compose(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
-def compose(
+def compose(  # type: ignore[misc]
     fn: Callable[..., ArrayLike],
     *functions: ChebTuck,
     batched: bool = False,

@@ -121,7 +121,7 @@ def from_function(
 ) -> tuple[ChebTuck, Report]: ...
 @overload
 def from_function(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
-def from_function(
+def from_function(  # type: ignore[misc]
     fn: PointFunction,
     domain: ArrayLike = ((-1, 1),) * 3,
     method: str = "auto",

@@ -1,4 +1,9 @@
-"""A short cut for Algorithm 1: narrow the first axis, and the transform has far less to do."""
+"""A short cut for Algorithm 1: narrow the first axis, and the transform has far less to do.
+
+Algorithm 1 transforms all axes and then truncates. But a basis for one axis can as well be found
+from the values. Projected on that, the grid is several times smaller, and only the basis itself
+needs the transform along that axis.
+"""
 
 import math
 from functools import partial
@@ -16,7 +21,12 @@ from ..tensor.subspace import OVERSAMPLING, by_degree, leading_subspace
 from ..tensor.to_tolerance import normalised, sketch_axis
 from ..tensor.truncation import Request, all_finite, truncate
 
+# The width of the basis, where no rank is given.
 _WIDTH = 32
+# The short cut pays from this many values on, if it narrows the axis by this factor.
+_LARGE_GRID = 2**19
+_LEAST_NARROWING = 4
+
 _multiply = jax.jit(matmul)
 
 
@@ -39,10 +49,13 @@ def _transformed(values: Array, basis: Array, ndim: int) -> tuple[Array, Array]:
 
 def narrow_first(values: Array, wanted: Request) -> Tucker | None:
     """Return the compressed coefficients of values at nodes, or None where this does not pay."""
-    tol, ranks, ndim = wanted.tol, wanted.ranks, wanted.ndim
+    tol = wanted.tol
+    ranks = wanted.ranks
+    ndim = wanted.ndim
     width = _WIDTH if ranks is None else ranks[0] + OVERSAMPLING
-    room = min(len(values), math.prod(values.shape[1:])) / width
-    if wanted.sweeps or room < 4 or values.size < 2**19 or max(values.shape) > LARGEST_MATRIX:
+    narrowing = min(len(values), math.prod(values.shape[1:])) / width
+    pays = narrowing >= _LEAST_NARROWING and values.size >= _LARGE_GRID
+    if wanted.sweeps or not pays or max(values.shape) > LARGEST_MATRIX:
         return None
     if tol is None:
         basis = _leading(values, ndim, width)
@@ -56,7 +69,7 @@ def narrow_first(values: Array, wanted: Request) -> Tucker | None:
         basis, _, rest = sketch_axis(normalised(values, ndim)[0], 0, width)
         if not rest <= allowed:
             return None
-        wanted = wanted._replace(tol=0.87 * tol)
+        wanted = wanted._replace(tol=0.87 * tol)  # what that leaves
     span, coefficients = _transformed(values, basis, ndim)
     core, (first, *others) = truncate(coefficients, wanted, measure=False).tucker
     return Tucker(core, (_multiply(span, first), *others))

@@ -43,7 +43,9 @@ class Report:
         return f"Report({', '.join(f'{name}={show(getattr(self, name))}' for name in names)})"
 
 
-#: What a constructor returns, without ``full_output`` or with it.
+#: What a constructor returns, without ``full_output`` or with it. Each constructor has an overload
+#: for either, and a loose third for a flag that is known only at run time. That one takes any
+#: arguments, which is what the ``type: ignore`` on each implementation is for.
 Constructed: TypeAlias = ChebTuck | tuple[ChebTuck, Report]
 
 

@@ -97,7 +97,7 @@ def from_values(
 ) -> tuple[ChebTuck, Report]: ...
 @overload
 def from_values(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
-def from_values(
+def from_values(  # type: ignore[misc]
     values: ArrayLike,
     domain: ArrayLike | None = None,
     *,

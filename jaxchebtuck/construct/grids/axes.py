@@ -13,6 +13,9 @@ from ...chebyshev.splines import DEGREES, GridAxis
 #: One coordinate vector per axis. In one dimension the vector may stand alone.
 Axes: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
+# The box may pass the grid by one spacing, and by its rounding.
+_MOST_SPACINGS = 1.001
+
 
 def vectors_of(axes: Axes) -> list[ArrayLike]:
     """Return the entries of ``axes``, or none if it is no sequence."""
@@ -84,11 +87,11 @@ def _check_length(count: int, index: int, kind: str) -> None:
 
 
 def _check_interval(axis: GridAxis, index: int) -> None:
-    points, (low, high) = np.sort(axis.coordinates), axis.interval
-    beyond = max(
-        (points[0] - low) / (points[1] - points[0]), (high - points[-1]) / (points[-1] - points[-2])
-    )
-    if beyond > 1.001 or not len(axis.inside):
+    points = np.sort(axis.coordinates)
+    low, high = axis.interval
+    below = (points[0] - low) / (points[1] - points[0])
+    above = (high - points[-1]) / (points[-1] - points[-2])
+    if max(below, above) > _MOST_SPACINGS or not len(axis.inside):
         raise ValueError(
             f"domain is [{low:g}, {high:g}] on axis {index}, but the grid spans [{points[0]:g}, "
             f"{points[-1]:g}]; it must hold a grid point, and end within one spacing of the grid."

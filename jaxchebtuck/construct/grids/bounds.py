@@ -17,7 +17,7 @@ from ...tensor.fixed_rank import unit_columns
 from ...tensor.formats import CP, Tucker
 from ...tensor.subspace import left_singular
 from .axes import unit_rows
-from .errors import series_at
+from .errors import factor_at
 
 
 def interpolation_bounds(data: CP, series: CP, grid: Sequence[GridAxis]) -> dict[str, Array]:
@@ -26,11 +26,12 @@ def interpolation_bounds(data: CP, series: CP, grid: Sequence[GridAxis]) -> dict
     The proof needs delta at the grid points only, and there it is known exactly.
     """
     xp = namespace(data, series)
-    weights, deltas = xp.abs(data.weights), []
+    weights = xp.abs(data.weights)
+    deltas = []
     for column, coefficients, axis in zip(data.factors, series.factors, grid, strict=True):
         top = magnitude(column, 0)
         weights = weights * xp.abs(column).max(0).reshape((-1,) + (1,) * (weights.ndim - 1))
-        fitted = series_at(coefficients, unit_rows(axis))
+        fitted = factor_at(coefficients, unit_rows(axis))
         deltas.append((xp.abs(fitted - column[axis.inside]).max(0) / top).max())
     delta = xp.stack(deltas).max()
     bound = weights.sum(0) * xp.expm1(len(grid) * xp.log1p(delta))
@@ -53,7 +54,8 @@ def cp_bounds(
 
     Each is the largest over the components.
     """
-    xp, ndim = namespace(data, series, result), len(grid)
+    xp = namespace(data, series, result)
+    ndim = len(grid)
     details = interpolation_bounds(data, series, grid)
     weights, columns = unit_columns(series)
     pairs = zip(result.factors, columns, strict=True)

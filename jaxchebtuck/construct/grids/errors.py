@@ -22,7 +22,7 @@ from .axes import unit_rows
 _LARGEST_BASIS = 2**21
 
 
-class Misfit(NamedTuple):
+class GridError(NamedTuple):
     """The largest error at grid points in the box, and ``(K, d)`` indices of points to watch.
 
     For full data that is the one point with the largest error. Indices count within the box.
@@ -49,7 +49,7 @@ def whole_fibres(source: Tensor, axis: int, through: Array, grid: Sequence[GridA
     return fibres(source, axis, through + offsets)
 
 
-def series_at(coefficients: Array, unit: np.ndarray) -> Array:
+def factor_at(coefficients: Array, unit: np.ndarray) -> Array:
     """Evaluate series at concrete places on [-1, 1]."""
     if len(coefficients) * len(unit) > _LARGEST_BASIS:
         return values_at(coefficients, unit.astype(coefficients.dtype))
@@ -58,12 +58,13 @@ def series_at(coefficients: Array, unit: np.ndarray) -> Array:
 
 def _at_rows(result: Tucker, grid: Sequence[GridAxis]) -> Tucker:
     pairs = zip(result.factors, grid, strict=True)
-    return Tucker(result.core, [series_at(f, unit_rows(axis)) for f, axis in pairs])
+    return Tucker(result.core, [factor_at(f, unit_rows(axis)) for f, axis in pairs])
 
 
 @jax.jit
-def _worst_entry(values: Array, approximation: Tucker) -> Misfit:
-    errors, ndim = jnp.abs(mode_products(*approximation) - values), len(approximation.factors)
+def _worst_entry(values: Array, approximation: Tucker) -> GridError:
+    ndim = len(approximation.factors)
+    errors = jnp.abs(mode_products(*approximation) - values)
     alike = errors
     if values.ndim > ndim:
         alike = components.over(errors, components.peaks(values, ndim))
@@ -71,20 +72,22 @@ def _worst_entry(values: Array, approximation: Tucker) -> Misfit:
     rows = alike.reshape(len(alike), -1)
     row = jnp.argmax(rows.max(1))  # one argmax over the whole is several times slower
     index = jnp.unravel_index(row * rows.shape[1] + jnp.argmax(rows[row]), alike.shape)
-    return Misfit(errors.max(tuple(range(ndim))), jnp.stack(index)[None])
+    return GridError(errors.max(tuple(range(ndim))), jnp.stack(index)[None])
 
 
-def at_grid(source: Tensor, result: Tucker, grid: Sequence[GridAxis]) -> Misfit:
+def at_grid(source: Tensor, result: Tucker, grid: Sequence[GridAxis]) -> GridError:
     """Measure at all grid points in the box; for a CP or a Tucker tensor, along some fibres."""
-    source, approximation = cropped(source, grid), _at_rows(result, grid)
+    source = cropped(source, grid)
+    approximation = _at_rows(result, grid)
     if not isinstance(source, CP | Tucker):
         return _worst_entry(source, approximation)
-    through, xp = probe_indices(source, len(grid)), namespace(source, result)
+    xp = namespace(source, result)
+    through = probe_indices(source, len(grid))
     errors = [
         xp.abs(fibres(source, axis, through) - fibres(approximation, axis, through)).max((0, 1))
         for axis in range(len(grid))
     ]
-    return Misfit(xp.stack(errors).max(0), through)
+    return GridError(xp.stack(errors).max(0), through)
 
 
 class _Stencil(NamedTuple):
@@ -97,7 +100,8 @@ class _Stencil(NamedTuple):
 
 def _stencil(axis: GridAxis) -> _Stencil:
     """Interpolate halfway between grid points and on the faces, two degrees above the spline."""
-    knots, width = axis.unit(axis.coordinates), max(axis.degree + 3, 4)
+    knots = axis.unit(axis.coordinates)
+    width = max(axis.degree + 3, 4)
     if len(knots) < width:
         # One degree more or fewer would change nothing for an even or an odd function.
         width = max(len(knots) - 2, 1)
@@ -106,9 +110,12 @@ def _stencil(axis: GridAxis) -> _Stencil:
     sign = np.sign(knots[1] - knots[0])
     first = np.searchsorted(sign * knots, sign * places) - width // 2
     # A centred stencil rounds off a kink just as the spline does, so each place gets a second.
-    places, first = np.tile(places, 2), np.concatenate([first, first + width // 2 - 1])
+    places = np.tile(places, 2)
+    first = np.concatenate([first, first + width // 2 - 1])
     rows = np.clip(first, 0, len(knots) - width) + np.arange(width)[:, None]
-    near, weights = knots[rows], np.ones(rows.shape)
+    # The weights are Lagrange's polynomials.
+    near = knots[rows]
+    weights = np.ones(rows.shape)
     for own in range(width):
         others = np.delete(near, own, 0)
         weights[own] = np.prod((places - others) / (near[own] - others), 0)
@@ -117,13 +124,16 @@ def _stencil(axis: GridAxis) -> _Stencil:
 
 def between(source: Tensor, result: Tucker, grid: Sequence[GridAxis], through: Array) -> Array:
     """Estimate the largest error off the grid, on the fibres through these points in the box."""
-    xp, (core, factors), errors = namespace(source, result), _at_rows(result, grid), []
+    xp = namespace(source, result)
+    core, factors = _at_rows(result, grid)
+    errors = []
     for index, axis in enumerate(grid):
-        stencil, data = _stencil(axis), whole_fibres(source, index, through, grid)
+        stencil = _stencil(axis)
+        data = whole_fibres(source, index, through, grid)
         weights = stencil.weights.reshape(stencil.rows.shape + (1,) * (data.ndim - 1))
         pairs = zip(weights.astype(data.dtype), stencil.rows, strict=True)
         expected = sum(weight * data[rows] for weight, rows in pairs)
-        own = series_at(result.factors[index], stencil.places)
+        own = factor_at(result.factors[index], stencil.places)
         found = fibres(Tucker(core, [*factors[:index], own, *factors[index + 1 :]]), index, through)
         errors.append(xp.abs(found - expected).max((0, 1)))
     return xp.stack(errors).max(0)

@@ -1,6 +1,6 @@
 """Grid data to a ChebTuck: the paper's Algorithms 2 and 3, and the same for Tucker input."""
 
-from typing import Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 from ..._base import checks
 from ..._base.arrays import ArrayLike
@@ -9,9 +9,10 @@ from ...function.chebtuck import ChebTuck
 from ...tensor.decompositions import as_dense, with_terms
 from ...tensor.formats import Factored, as_cp, as_tucker
 from ...tensor.inputs import whole
-from ..report import Report
+from ..options import TruncationKeywords, checked_options
+from ..report import Constructed, Report
 from .axes import Axes, as_grid, check_count, vectors_of
-from .build import Options, build
+from .build import build_from_grid
 
 
 @overload
@@ -21,11 +22,8 @@ def from_grid(
     domain: ArrayLike | None = ...,
     interpolation: str = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
     full_output: Literal[False] = ...,
+    **keywords: Unpack[TruncationKeywords],
 ) -> ChebTuck: ...
 @overload
 def from_grid(
@@ -34,26 +32,12 @@ def from_grid(
     domain: ArrayLike | None = ...,
     interpolation: str = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
     full_output: Literal[True],
+    **keywords: Unpack[TruncationKeywords],
 ) -> tuple[ChebTuck, Report]: ...
 @overload
-def from_grid(
-    values: ArrayLike,
-    axes: Axes,
-    domain: ArrayLike | None = ...,
-    interpolation: str = ...,
-    *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
-    full_output: bool,
-) -> ChebTuck | tuple[ChebTuck, Report]: ...
-def from_grid(
+def from_grid(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
+def from_grid(  # type: ignore[misc]
     values: ArrayLike,
     axes: Axes,
     domain: ArrayLike | None = None,
@@ -64,7 +48,7 @@ def from_grid(
     rank: Sizes | None = None,
     sweeps: int = 0,
     full_output: bool = False,
-) -> ChebTuck | tuple[ChebTuck, Report]:
+) -> Constructed:
     """Build a ChebTuck from values on a product grid (Algorithm 2).
 
     With ``nodes`` and ``rank`` and no ``tol``, it works under ``jit``, ``vmap`` and ``grad``. An
@@ -83,8 +67,12 @@ def from_grid(
         sweeps: How many ALS sweeps refine the HOSVD.
         full_output: Whether to return ``(f, report)``. Its ``error_estimate`` covers the places
             between grid points too; ``details["grid_error"]`` is the error at the grid points.
+
+    Returns:
+        The ``ChebTuck``, and with ``full_output`` its ``Report``.
     """
-    array, vectors = checks.real_array(values, "values"), vectors_of(axes)
+    array = checks.real_array(values, "values")
+    vectors = vectors_of(axes)
     check_count(vectors, array.shape, values=True)
     if domain is None and len(vectors) < 3 and array.shape == array.shape[:1] * 3:
         raise ValueError(
@@ -97,7 +85,10 @@ def from_grid(
         return checks.format_point(a.coordinates[i] for a, i in zip(grid, index, strict=False))
 
     source = as_dense(array, "values", place, len(grid))
-    return build(source, grid, Options(nodes, tol, rank, sweeps, full_output))
+    options = checked_options(
+        len(grid), nodes=nodes, tol=tol, rank=rank, sweeps=sweeps, full_output=full_output
+    )
+    return build_from_grid(source, grid, options)
 
 
 @overload
@@ -108,11 +99,8 @@ def from_cp(
     interpolation: str = ...,
     truncation: str = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
     full_output: Literal[False] = ...,
+    **keywords: Unpack[TruncationKeywords],
 ) -> ChebTuck: ...
 @overload
 def from_cp(
@@ -122,27 +110,12 @@ def from_cp(
     interpolation: str = ...,
     truncation: str = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
     full_output: Literal[True],
+    **keywords: Unpack[TruncationKeywords],
 ) -> tuple[ChebTuck, Report]: ...
 @overload
-def from_cp(
-    cp: Factored,
-    axes: Axes,
-    domain: ArrayLike | None = ...,
-    interpolation: str = ...,
-    truncation: str = ...,
-    *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
-    full_output: bool,
-) -> ChebTuck | tuple[ChebTuck, Report]: ...
-def from_cp(
+def from_cp(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
+def from_cp(  # type: ignore[misc]
     cp: Factored,
     axes: Axes,
     domain: ArrayLike | None = None,
@@ -154,22 +127,35 @@ def from_cp(
     rank: Sizes | None = None,
     sweeps: int = 0,
     full_output: bool = False,
-) -> ChebTuck | tuple[ChebTuck, Report]:
+) -> Constructed:
     """Build a ChebTuck from a CP tensor of grid values, never forming it (Algorithm 3).
 
-    ``cp`` is a ``CP``, or any pair of weights and factors. Weights of shape ``(R, *shape)`` give
-    vector values. The other arguments are those of ``from_grid``. The report's ``error_bound``
-    holds at every grid point in the box.
+    The report's ``error_bound`` holds at every grid point in the box. Arguments that are not listed
+    are those of ``from_grid``.
 
-    ``truncation`` says what ``tol`` means. ``"relative"``: the relative Frobenius error of the
-    coefficient tensor. ``"side"``: the paper's rule, see ``tensor.rhosvd``. ``"bound"``: the most
-    that the error bound may be, relative to the largest value (Remark 3.9).
+    Args:
+        cp: A ``CP``, or any pair of weights and factors. Weights of shape ``(R, *shape)`` give
+            vector values.
+        truncation: What ``tol`` means. ``"relative"``: the relative Frobenius error of the
+            coefficient tensor. ``"side"``: the paper's rule, see ``tensor.rhosvd``. ``"bound"``:
+            the most that the error bound may be, relative to the largest value (Remark 3.9).
+
+    Returns:
+        The ``ChebTuck``, and with ``full_output`` its ``Report``.
     """
-    source, vectors = with_terms(whole(as_cp(cp, values=True))), vectors_of(axes)
+    source = with_terms(whole(as_cp(cp, values=True)))
+    vectors = vectors_of(axes)
     rule = checks.choice(truncation, ("relative", "side", "bound"), "truncation")
     check_count(vectors, source.shape, values=False)
     grid = as_grid(vectors, source.shape, domain, interpolation)
-    return build(source, grid, Options(nodes, tol, rank, sweeps, full_output, rule))
+    options = checked_options(
+        len(grid), nodes=nodes, tol=tol, rank=rank, sweeps=sweeps, full_output=full_output
+    )
+    if rule == "bound" and (tol is None or rank is not None or sweeps):
+        raise ValueError(
+            "truncation='bound' picks the ranks from tol; pass tol, no rank, no sweeps."
+        )
+    return build_from_grid(source, grid, options, rule)
 
 
 @overload
@@ -179,11 +165,8 @@ def from_tucker(
     domain: ArrayLike | None = ...,
     interpolation: str = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
     full_output: Literal[False] = ...,
+    **keywords: Unpack[TruncationKeywords],
 ) -> ChebTuck: ...
 @overload
 def from_tucker(
@@ -192,26 +175,12 @@ def from_tucker(
     domain: ArrayLike | None = ...,
     interpolation: str = ...,
     *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
     full_output: Literal[True],
+    **keywords: Unpack[TruncationKeywords],
 ) -> tuple[ChebTuck, Report]: ...
 @overload
-def from_tucker(
-    tucker: Factored,
-    axes: Axes,
-    domain: ArrayLike | None = ...,
-    interpolation: str = ...,
-    *,
-    nodes: Sizes | None = ...,
-    tol: float | None = ...,
-    rank: Sizes | None = ...,
-    sweeps: int = ...,
-    full_output: bool,
-) -> ChebTuck | tuple[ChebTuck, Report]: ...
-def from_tucker(
+def from_tucker(*arguments: Any, full_output: bool, **keywords: Any) -> Constructed: ...
+def from_tucker(  # type: ignore[misc]
     tucker: Factored,
     axes: Axes,
     domain: ArrayLike | None = None,
@@ -222,13 +191,23 @@ def from_tucker(
     rank: Sizes | None = None,
     sweeps: int = 0,
     full_output: bool = False,
-) -> ChebTuck | tuple[ChebTuck, Report]:
+) -> Constructed:
     """Build a ChebTuck from a Tucker tensor of grid values, never forming it.
 
-    ``tucker`` is a ``Tucker``, or any pair of a core and factors. Axes of the core beyond its
-    factors are those of a vector value. The other arguments are those of ``from_grid``.
+    Arguments that are not listed are those of ``from_grid``.
+
+    Args:
+        tucker: A ``Tucker``, or any pair of a core and factors. Axes of the core beyond its
+            factors are those of a vector value.
+
+    Returns:
+        The ``ChebTuck``, and with ``full_output`` its ``Report``.
     """
-    source, vectors = whole(as_tucker(tucker, values=True)), vectors_of(axes)
+    source = whole(as_tucker(tucker, values=True))
+    vectors = vectors_of(axes)
     check_count(vectors, source.shape, values=False)
     grid = as_grid(vectors, source.shape, domain, interpolation)
-    return build(source, grid, Options(nodes, tol, rank, sweeps, full_output))
+    options = checked_options(
+        len(grid), nodes=nodes, tol=tol, rank=rank, sweeps=sweeps, full_output=full_output
+    )
+    return build_from_grid(source, grid, options)

@@ -15,12 +15,13 @@ from ...tensor.formats import CP, Tensor, Tucker, value_shape
 from .axes import unit_rows
 from .errors import cropped, whole_fibres
 
+# The counts of nodes that are tried: 1, 2, 3, 5, 7, 9, 13, 17, 25, 33 and so on.
 _LADDER = sorted({1, 2, 3, *(k * 2**p + 1 for k in (2, 3) for p in range(1, 14))})
 # Of data with many components, fibres are thinned to about this many columns.
 _MOST_COLUMNS = 1024
 
 
-class Survey:
+class NodeChooser:
     """Host copies of some fibres of the data, on which counts of nodes are tried.
 
     Errors are relative to each component's largest value, and those of the worst component.
@@ -32,7 +33,8 @@ class Survey:
     """
 
     def __init__(self, source: Tensor, grid: Sequence[GridAxis]) -> None:
-        self._grid, ndim = grid, len(grid)
+        ndim = len(grid)
+        self._grid = grid
         self.source = to_host(source) if isinstance(source, CP | Tucker) else np.asarray(source)
         inner = cropped(self.source, grid)
         self._peaks = np.zeros(value_shape(inner, ndim))
@@ -44,7 +46,8 @@ class Survey:
 
     def add(self, through: Array) -> None:
         """Also watch the fibres through these ``(K, d)`` indices of grid points in the box."""
-        through, grid = np.asarray(through), self._grid
+        through = np.asarray(through)
+        grid = self._grid
         found = [
             np.asarray(whole_fibres(self.source, axis, through, grid), float)
             for axis in range(len(grid))
@@ -60,13 +63,15 @@ class Survey:
 
     def error(self, axis: int, nodes: int) -> float:
         """Return the largest error at grid points that interpolation along one axis causes."""
-        line, data = self._grid[axis], self._fibres[axis]
+        line = self._grid[axis]
+        data = self._fibres[axis]
         series = to_coefficients(line.spline(data)(chebyshev_nodes(nodes)))
         return float(np.abs(values_at(series, unit_rows(line)) - data[line.inside]).max())
 
     def uncertainty(self, axis: int) -> float:
         """Estimate the spline's own error between grid points, by a spline of another degree."""
-        line, data = self._grid[axis], self._fibres[axis]
+        line = self._grid[axis]
+        data = self._fibres[axis]
         other = max(3, line.degree + 2)
         if len(data) <= other:
             return 0.0
@@ -92,6 +97,7 @@ class Survey:
 
 
 def _roughest(columns: np.ndarray) -> np.ndarray:
+    """Thin fibres to those with the largest fourth differences."""
     if columns.shape[1] <= _MOST_COLUMNS:
         return columns
     wiggle = np.abs(np.diff(columns, min(4, len(columns) - 1), axis=0)).max(0)
