@@ -4,15 +4,18 @@ A core has one axis of components, last. Coordinates are on [-1, 1].
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from ..._base.arrays import mode_products, pad_rows, row_products, to_host, unfold
+from ..._base.arrays import Array, mode_products, pad_rows, row_products, to_host, unfold
+from ..._jax.loops import map_blocks
 from ...chebyshev.nodes import chebyshev_nodes, to_values
 from ...chebyshev.series import values_at
 from ...function.chebtuck import ChebTuck
 from ...tensor import components
+from ...tensor.contractions import all_but
 from ...tensor.formats import Tucker
 
 # From this many nodes on, forming every polynomial at every point is the main cost of a build.
@@ -73,22 +76,21 @@ def columns_at(series: Tucker, coordinates: Sequence[np.ndarray]) -> list[np.nda
     return [series_at(np.asarray(factor), places)[index] for factor, (places, index) in distinct]
 
 
-def _all_but(core: np.ndarray, columns: Sequence[np.ndarray], axis: int, count: int) -> np.ndarray:
-    """Contract the core with ``count`` rows on every other axis, giving ``(count, r, C)``."""
-    others = [*columns[:axis], *columns[axis + 1 :]]
-    kept = core.shape[axis], core.shape[-1]
-    if not others:
-        return np.broadcast_to(core, (count, *kept))
-    matrix = np.moveaxis(core, axis, -2).reshape(-1, kept[0] * kept[1])
-    size = max(1, _CORE_BLOCK // len(matrix))
-    blocks = ([rows[start : start + size] for rows in others] for start in range(0, count, size))
-    return np.concatenate([row_products(block) @ matrix for block in blocks]).reshape(count, *kept)
+def _in_blocks(
+    contract: Callable[[Sequence[np.ndarray]], Array], columns: Sequence[np.ndarray], width: int
+) -> np.ndarray:
+    """Contract a few points at a time, given the ``width`` of a point's temporary."""
+    return map_blocks(contract, columns, max(1, _CORE_BLOCK // width), on_host=True)
 
 
 def join_lines(core: np.ndarray, columns: Sequence[np.ndarray], axis: int) -> np.ndarray:
     """Return ``(n, K, C)`` values from ``columns`` of n rows on one axis and K on the others."""
-    rest = _all_but(core, columns, axis, len(columns[axis - 1]) if len(columns) > 1 else 1)
-    return np.tensordot(columns[axis], rest, (1, 1))
+    # The axis that is kept takes no part in the contraction, so any K rows stand in for its own.
+    per_line = list(columns)
+    per_line[axis] = columns[axis - 1] if len(columns) > 1 else columns[0][:1]
+    width = math.prod(core.shape[:-1]) // core.shape[axis]
+    rest = _in_blocks(partial(all_but, core, kept=[axis]), per_line, width)
+    return np.tensordot(columns[axis], rest, (1, 2))
 
 
 def line_coordinates(axis: int, along: np.ndarray, through: np.ndarray) -> list[np.ndarray]:
@@ -98,9 +100,15 @@ def line_coordinates(axis: int, along: np.ndarray, through: np.ndarray) -> list[
 
 def at_points(series: Tucker, unit: np.ndarray) -> np.ndarray:
     """Return the ``(P, C)`` values at ``(P, d)`` points."""
-    columns = columns_at(series, list(unit.T))
-    rest = _all_but(np.asarray(series.core), columns, 0, len(unit))
-    return np.einsum("prc,pr->pc", rest, columns[0])
+    core = np.asarray(series.core)
+    half = max(len(series.factors) // 2, 1)
+
+    def contract(columns: Sequence[np.ndarray]) -> np.ndarray:
+        rest = all_but(core, columns, range(half)).reshape(len(columns[0]), core.shape[-1], -1)
+        return np.einsum("pcr,pr->pc", rest, row_products(columns[:half]))
+
+    width = max(math.prod(series.ranks[half:]), math.prod(series.ranks[:half]) * core.shape[-1])
+    return _in_blocks(contract, columns_at(series, list(unit.T)), width)
 
 
 def on_lines(series: Tucker, axis: int, along: np.ndarray, through: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ from ..._base.arrays import (
 from ..._base.tuning import tuning
 from ..._jax.loops import add_blocks
 from ..._jax.sharding import vary_like
+from ...tensor.contractions import all_but
 from ...tensor.fixed_rank import clip_ranks
 from ...tensor.formats import Tucker
 from ...tensor.subspace import left_singular
@@ -76,10 +77,7 @@ def factor_values(series: Tucker, bases: Sequence[Array]) -> list[Array]:
 
 def partners(core: Array, columns: Sequence[Array], axis: int) -> Array:
     """Return the ``(P, r, K)`` numbers by which the series multiplies one axis's columns."""
-    others = [column for other, column in enumerate(columns) if other != axis]
-    slices = namespace(core).moveaxis(core, axis, -2)
-    rows = row_products(others or [1 + 0 * columns[0][:, :1]])
-    return matmul(rows, slices.reshape(rows.shape[1], -1)).reshape(len(rows), *slices.shape[-2:])
+    return all_but(core, columns, [axis]).swapaxes(1, 2)
 
 
 def _combined(column: Array, mix: Array) -> Array:
@@ -112,11 +110,8 @@ def normal_equations(parts: Sequence[Array], misfit: Array) -> tuple[Normal, Arr
     width = size + misfit.shape[1]
     total = xp.zeros((width, width), misfit.dtype)
     step = _BLOCK // width + 1
-    if xp is np:
-        for start in range(0, len(misfit), step):
-            total = add(total, [part[start : start + step] for part in rows])
-    else:
-        total = add_blocks(add, total, rows, tuning().rows(width, step))
+    step = step if xp is np else tuning().rows(width, step)
+    total = add_blocks(add, total, rows, step, on_host=xp is np)
     eps = float(np.finfo(misfit.dtype).eps)
     diagonal = xp.diagonal(total)[:size]
     scale = (1 / xp.sqrt(diagonal + eps * diagonal.max() + eps**4))[:, None]
