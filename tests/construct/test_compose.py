@@ -227,9 +227,9 @@ def test_a_traced_inner_function_may_too(dtype):
     assert np.isnan(both(dtype.type(1.001))[0])
 
 
-def test_a_power_of_a_slightly_negative_function_points_to_compose():
+def test_a_slightly_negative_operand_is_named_with_the_remedy():
     density = build(lambda x: x * x - 4e-8, LINE)
     with pytest.raises(ValueError, match=r"operand is -4e-08.*compose\(lambda a: jnp.maximum"):
-        density ** (4 / 3)
+        ct.compose(jnp.sqrt, density)
     f = ct.compose(lambda a: jnp.maximum(a, 0) ** (4 / 3), density, tol=1e-6)
     assert_holds(f, lambda x: np.abs(x) ** (8 / 3), 3e-5)
