@@ -5,8 +5,9 @@ Every JAX contraction of the package goes through here, so that each asks for
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar, overload
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias, TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,16 @@ ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence["ArrayLike"]
 SameArray = TypeVar("SameArray", bound=Array)
 
 HIGHEST = jax.lax.Precision.HIGHEST
+# Where one axis grows by this many times more than another, the order of mode products matters.
+_UNEVEN_GROWTH = 4
 
 
 def namespace(*trees: Any) -> Any:
-    """Return ``jax.numpy`` if any leaf is a JAX array, and ``numpy`` otherwise."""
+    """Return ``jax.numpy`` if any leaf is a JAX array, and ``numpy`` otherwise.
+
+    A type checker cannot see through this. Where an array's own method, an operator or
+    ``isinstance`` will do, use that.
+    """
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
@@ -34,6 +41,7 @@ def is_traced(*trees: Any) -> bool:
 
 def under_trace(*trees: Any) -> bool:
     """Tell whether JAX work on these would be traced; inside ``jit`` it is even for constants."""
+    # JAX has no public flag for this, so an operation on a constant is tried.
     return is_traced(trees) or is_traced(jax.lax.neg(np.int32(0)))
 
 
@@ -68,7 +76,7 @@ def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray: ...  # type: igno
 def matmul(left: Array, right: Array) -> jax.Array: ...
 def matmul(left: Array, right: Array) -> Array:
     """Multiply matrices at full precision."""
-    if namespace(left, right) is np:
+    if not isinstance(left, jax.Array) and not isinstance(right, jax.Array):
         return left @ right
     return jnp.matmul(left, right, precision=HIGHEST)
 
@@ -84,9 +92,16 @@ def einsum(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=HIGHEST)
 
 
+def move_axis(array: SameArray, source: int, target: int) -> SameArray:
+    """Move one axis, and keep the others in their order."""
+    order = list(range(array.ndim))
+    order.insert(target % array.ndim, order.pop(source))
+    return cast(SameArray, array.transpose(order))
+
+
 def unfold(tensor: SameArray, axis: int) -> SameArray:
     """Return the matrix whose columns are the fibres along ``axis``."""
-    return namespace(tensor).moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
+    return cast(SameArray, move_axis(tensor, axis, 0).reshape(tensor.shape[axis], -1))
 
 
 @overload
@@ -95,11 +110,12 @@ def mode_product(tensor: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarra
 def mode_product(tensor: Array, matrix: Array, axis: int) -> jax.Array: ...
 def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
     """Apply ``matrix`` to every fibre along ``axis``."""
-    xp = namespace(tensor, matrix)
-    options = {} if xp is np else {"precision": HIGHEST}
+    tensordot: Callable[..., Array] = np.tensordot
+    if isinstance(tensor, jax.Array) or isinstance(matrix, jax.Array):
+        tensordot = partial(jnp.tensordot, precision=HIGHEST)
     if axis == tensor.ndim - 1:
-        return xp.tensordot(tensor, matrix, (axis, 1), **options)
-    return xp.moveaxis(xp.tensordot(matrix, tensor, (1, axis), **options), 0, axis)
+        return tensordot(tensor, matrix, (axis, 1))
+    return move_axis(tensordot(matrix, tensor, (1, axis)), 0, axis)
 
 
 @overload
@@ -113,7 +129,7 @@ def mode_products(tensor: Array, matrices: Sequence[Array]) -> Array:
     if 0 in shape:
         return namespace(tensor, matrices).zeros(shape, tensor.dtype)
     growth = [matrix.shape[0] / matrix.shape[1] for matrix in matrices]
-    if max(growth) > 4 * min(growth):
+    if max(growth) > _UNEVEN_GROWTH * min(growth):
         # Shrinking axes go first, or a thin slice would pass through a huge intermediate.
         for axis in np.argsort(growth):
             tensor = mode_product(tensor, matrices[axis], int(axis))
@@ -131,21 +147,22 @@ def mode_products(tensor: Array, matrices: Sequence[Array]) -> Array:
 
 def row_products(matrices: Sequence[SameArray]) -> SameArray:
     """Return the row-wise Kronecker product: ``(P, a), (P, b), ...`` to ``(P, a * b * ...)``."""
-    xp, product = namespace(matrices), matrices[-1]
+    product: Array = matrices[-1]
     for matrix in reversed(matrices[:-1]):
         width = matrix.shape[1] * product.shape[1]
-        product = xp.reshape(matrix[:, :, None] * product[:, None, :], (len(matrix), width))
-    return product
+        product = (matrix[:, :, None] * product[:, None, :]).reshape(len(matrix), width)
+    return cast(SameArray, product)
 
 
 def magnitude(array: SameArray, axis: int | None = None) -> SameArray:
     """Return the largest absolute entry, or 1 where all are zero, as a constant to scale by."""
-    xp = namespace(array)
-    peak = xp.max(xp.abs(array if xp is np else jax.lax.stop_gradient(array)), axis, initial=0)
-    if xp is not np:
-        # XLA divides through the reciprocal, and above this that is flushed to zero.
+    if isinstance(array, jax.Array):
+        peak = jnp.max(jnp.abs(jax.lax.stop_gradient(array)), axis, initial=0)
+        # XLA may divide through the reciprocal, and above this that is flushed to zero.
         peak = jnp.minimum(peak, 1 / jnp.finfo(array.dtype).tiny)
-    return xp.where(peak > 0, peak, 1).astype(array.dtype)
+        return cast(SameArray, jnp.where(peak > 0, peak, 1).astype(array.dtype))
+    host_peak = np.max(np.abs(array), axis, initial=0)
+    return cast(SameArray, np.where(host_peak > 0, host_peak, 1).astype(array.dtype))
 
 
 def norm(array: SameArray, axis: int | None = None) -> SameArray:

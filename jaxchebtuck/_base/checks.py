@@ -23,6 +23,7 @@ Domain = tuple[tuple[float, float], ...]
 Sizes: TypeAlias = int | np.integer | Sequence[int] | Array
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_DEEPEST_LIST = 8
 X64_ADVICE = 'use float64 input after jax.config.update("jax_enable_x64", True)'
 
 
@@ -32,16 +33,18 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def _unit_of(value: object) -> str | None:
     """Return the unit of a quantity (OpenMM, pint, astropy, unyt), or of one in nested lists."""
     level = [value]
-    for _ in range(8):
+    for _ in range(_DEEPEST_LIST):
         samples = dict(zip(map(type, level), level, strict=True))
         for kind, sample in samples.items():
             if kind in (float, int, list, tuple, np.ndarray):
@@ -115,7 +118,8 @@ def check_finite(array: Array, name: str, place: Callable[..., str] | None = Non
 def check_range(array: Array, dtype: np.dtype, name: str) -> None:
     """Refuse host data that a cast to ``dtype`` would turn into infinity or zero."""
     if isinstance(array, np.ndarray) and array.dtype.itemsize > dtype.itemsize and array.size:
-        peak, info = float(np.abs(array).max()), np.finfo(dtype)
+        peak = float(np.abs(array).max())
+        info = np.finfo(dtype)
         if peak > float(info.max) or 0 < peak < float(info.tiny / info.eps):
             raise ValueError(
                 f"{name} has magnitude {peak:.3g}, outside the range of {dtype}; "

@@ -41,7 +41,6 @@ def as_coordinates(points: Array, dtype: np.dtype) -> Coordinates:
         exact = np.asarray(points, np.float64)
         with np.errstate(over="ignore", invalid="ignore"):
             rounded = exact.astype(dtype)
-            return Coordinates(
-                rounded, np.nan_to_num(exact - rounded, posinf=0, neginf=0).astype(dtype)
-            )
+            rest = np.nan_to_num(exact - rounded, posinf=0, neginf=0)
+            return Coordinates(rounded, rest.astype(dtype))
     return Coordinates(points.astype(dtype) if points.dtype != dtype else points)

@@ -12,7 +12,8 @@ class MemoryLimitError(ValueError, MemoryError):
 def set_memory_limit(limit: float) -> float:
     """Set the most bytes that one request may need (4e9 at first); return the old limit."""
     global _limit
-    previous, _limit = _limit, positive(limit, "limit")
+    previous = _limit
+    _limit = positive(limit, "limit")
     return previous
 
 

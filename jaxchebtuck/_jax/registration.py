@@ -1,4 +1,10 @@
-"""Registration of our pytrees with ``jax.export`` and, if a program imports it, with flax."""
+"""Registration of our pytrees with ``jax.export`` and, if a program imports it, with flax.
+
+Both keep their own table of the classes that they can store, and a pytree is in neither by itself.
+flax is no dependency and is slow to import, so a finder on ``sys.meta_path`` waits for the
+program to import it. ``tests/base/test_pytrees.py`` stores each class through both, and imports
+flax before and after this package.
+"""
 
 import dataclasses
 import importlib.abc

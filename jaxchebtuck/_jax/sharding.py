@@ -1,4 +1,14 @@
-"""Arrays that the caller has sharded, or that vary inside the caller's ``shard_map``."""
+"""Arrays that the caller has sharded, or that vary inside the caller's ``shard_map``.
+
+JAX puts both facts into an array's type, and two rules follow that plain code would break:
+
+- On a mesh with explicit axes, a gather, a sort or a reshape must say how its result is sharded.
+  ``with_auto_sharding`` hands those axes back to the compiler for the length of a call.
+- Inside ``shard_map``, a loop's carry must vary over the same axes before and after a step.
+  ``vary_like`` marks the first carry.
+
+``tests/base/test_jax_behaviour.py`` shows that JAX still has both rules.
+"""
 
 import math
 from collections.abc import Callable
@@ -71,8 +81,7 @@ def with_auto_sharding(
 ) -> Tree:
     """Return ``fn(*arguments)``, with any explicit mesh axes left to the compiler. For use in jit.
 
-    On explicit axes, a gather, a sort or a reshape must say how its result is sharded. Results
-    come back whole on each device, or sharded as all but the last axis of ``rows_like`` are.
+    Results come back whole on each device, or sharded as all but the last axis of ``rows_like``.
     """
     mesh = _mesh_of(arguments)
     explicit = _axes_of_type(mesh, AxisType.Explicit)

@@ -9,9 +9,14 @@ import numpy as np
 
 from .._base.arrays import Array, SameArray, einsum, namespace, pad_rows, round_up
 from .._base.tuning import Tuning, tuning
+from .._jax.barriers import keep_apart
 from .._jax.loops import map_blocks
 from .._jax.sharding import with_auto_sharding
 from .nodes import to_values
+
+# A block of points has about this many values of the basis, and no fewer points than the second.
+_BASIS_NUMBERS = 2**21
+_LEAST_POINTS = 512
 
 
 @overload
@@ -21,17 +26,19 @@ def basis(unit: Array, count: int, tune: Tuning | None = None) -> jax.Array: ...
 def basis(unit: Array, count: int, tune: Tuning | None = None) -> Array:
     """Return T_0 to T_(count - 1) on a new first axis.
 
-    Recurrences have finite derivatives at -1 and 1, which cos(k arccos x) has not.
+    The recurrence T_(k+1) = 2 x T_k - T_(k-1) has finite derivatives at -1 and 1, which
+    cos(k arccos x) has not.
     """
-    if namespace(unit) is np:
+    if not isinstance(unit, jax.Array):
         return np.moveaxis(np.polynomial.chebyshev.chebvander(unit, count - 1), -1, 0)
     if (tune or tuning()).unroll:
         return _by_doubling(unit, count)
 
-    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * unit * pair[1] - pair[0]), pair[0]
+    def step(pair: list[jax.Array], _: None) -> tuple[list[jax.Array], jax.Array]:
+        lower, higher = pair
+        return [higher, 2 * unit * higher - lower], lower
 
-    return jax.lax.scan(step, (1 + 0 * unit, unit), length=count)[1]
+    return jax.lax.scan(step, [1 + 0 * unit, unit], length=count)[1]
 
 
 def basis_in_place(unit: jax.Array, count: int, tune: Tuning) -> jax.Array:
@@ -60,15 +67,19 @@ def _by_doubling(unit: Array, count: int) -> jax.Array:
     T_2k = 2 T_k^2 - 1 would make rounding errors grow as the square of the degree.
     """
     cosine = jnp.asarray(unit)[None]
-    square, sine = (1 - cosine) * (1 + cosine), jnp.ones_like(cosine)
-    cosines, sines = 1 + 0 * cosine, jnp.zeros_like(cosine)
+    sine = jnp.ones_like(cosine)
+    square = (1 - cosine) * (1 + cosine)
+    cosines = 1 + 0 * cosine
+    sines = jnp.zeros_like(cosine)
     while (missing := count - len(cosines)) > 0:
-        c, s = cosines[:missing], sines[:missing]
-        cosines = jnp.concatenate([cosines, c * cosine - s * (square * sine)])
-        sines = jnp.concatenate([sines, s * cosine + c * sine])
-        cosine, sine = cosine * cosine - square * sine * sine, 2 * cosine * sine
+        turned_cosines = cosines[:missing] * cosine - sines[:missing] * (square * sine)
+        turned_sines = sines[:missing] * cosine + cosines[:missing] * sine
+        cosines = jnp.concatenate([cosines, turned_cosines])
+        sines = jnp.concatenate([sines, turned_sines])
+        doubled_cosine = cosine * cosine - square * sine * sine
+        doubled_sine = 2 * cosine * sine
         # Fused with the next pass, each entry would be computed again for all that descend from it.
-        cosines, sines, cosine, sine = jax.lax.optimization_barrier((cosines, sines, cosine, sine))
+        cosines, sines, cosine, sine = keep_apart((cosines, sines, doubled_cosine, doubled_sine))
     return cosines
 
 
@@ -81,10 +92,11 @@ def values_at(coefficients: Array, unit: Array, tune: Tuning | None = None) -> j
 def values_at(coefficients: Array, unit: Array, tune: Tuning | None = None) -> Array:
     """Evaluate ``(m, r)`` series at ``(P,)`` points, giving ``(P, r)``, a block at a time."""
     count = len(coefficients)
-    size = max(512, 2**21 // count)
-    if namespace(coefficients, unit) is np:
-        blocks = (np.asarray(unit[i : i + size]) for i in range(0, len(unit) or 1, size))
-        return np.concatenate([basis(block, count).T @ coefficients for block in blocks])
+    size = max(_LEAST_POINTS, _BASIS_NUMBERS // count)
+    if not isinstance(coefficients, jax.Array) and not isinstance(unit, jax.Array):
+        return map_blocks(
+            lambda part: basis(part, count).T @ coefficients, unit, size, on_host=True
+        )
 
     def run(coefficients: Array, unit: jax.Array) -> jax.Array:
         def block(unit: jax.Array) -> jax.Array:
@@ -96,19 +108,27 @@ def values_at(coefficients: Array, unit: Array, tune: Tuning | None = None) -> A
 
 
 def derivative(coefficients: SameArray) -> SameArray:
-    """Differentiate ``(m, r)`` series. The shape stays, so the last row is zero."""
-    xp, (count, width) = namespace(coefficients), coefficients.shape
+    """Differentiate ``(m, r)`` series. The shape stays, so the last row is zero.
+
+    Coefficient k of the derivative is the sum of 2 j c_j over j = k + 1, k + 3, ..., and half of
+    that for k = 0.
+    """
+    count, width = coefficients.shape
     degrees = np.arange(count, dtype=coefficients.dtype)[:, None]
     terms = pad_rows((2 * degrees * coefficients)[1:], round_up(count, 2))
-    # Each coefficient sums the later terms of the other parity.
-    sums = xp.cumsum(terms.reshape(-1, 2, width)[::-1], 0)[::-1].reshape(-1, width)[:count]
+    sums = terms.reshape(-1, 2, width)[::-1].cumsum(0)[::-1].reshape(-1, width)[:count]
     return sums * np.where(degrees == 0, 0.5, 1).astype(coefficients.dtype)
 
 
 def antiderivative(coefficients: SameArray) -> SameArray:
-    """Integrate ``(m, r)`` series from -1, giving ``(m + 1, r)``."""
-    xp, count, dtype = namespace(coefficients), len(coefficients), coefficients.dtype
-    degrees = np.arange(1, count + 1, dtype=dtype)[:, None]
+    """Integrate ``(m, r)`` series from -1, giving ``(m + 1, r)``.
+
+    Coefficient k of the integral is (c_(k-1) - c_(k+1)) / 2k, with c_0 doubled. The constant term
+    makes it zero at -1, where T_k is (-1)^k.
+    """
+    xp = namespace(coefficients)
+    count = len(coefficients)
+    degrees = np.arange(1, count + 1, dtype=coefficients.dtype)[:, None]
     below = xp.concatenate([2 * coefficients[:1], coefficients[1:]])
     terms = (below - pad_rows(coefficients, count + 2)[2:]) / (2 * degrees)
     return xp.concatenate([xp.sum(terms * (2 * (degrees % 2) - 1), 0, keepdims=True), terms])

@@ -1,18 +1,15 @@
 """Splines through grid data, as a linear map from that data to Chebyshev coefficients."""
 
 import dataclasses
-import operator
 from collections.abc import Callable
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from .._base.arrays import Array, mode_product, namespace
-from .._jax.sharding import vary_like
+from .._base.arrays import Array, mode_product, move_axis, namespace
+from .._jax.loops import add_blocks
 from .nodes import chebyshev_nodes, to_coefficients
 
 #: The degree of each kind of spline. All have not-a-knot ends.
@@ -20,6 +17,7 @@ DEGREES = {"cubic": 3, "linear": 1, "nearest": 0, "quintic": 5, "septic": 7}
 
 # A sample's weight falls by at least 0.54 per knot, so it is below rounding halfway across this.
 _WINDOW = 192
+# A map of more entries than this is kept as a band.
 _LARGEST_DENSE = 2**21
 
 
@@ -36,18 +34,16 @@ class Resampler(NamedTuple):
             return mode_product(data, weights, axis)
         xp = namespace(data, weights)
         rows = xp.moveaxis(data, axis, 0)
-        weights = weights.reshape(weights.shape + (1,) * (data.ndim - 1))
-        if xp is np:
-            bands = (w * rows[index] for w, index in zip(weights, self.columns, strict=True))
-            values = reduce(operator.add, bands)
-        else:
-            start = jnp.zeros(weights.shape[1:2] + rows.shape[1:], data.dtype)
-            values = jax.lax.scan(
-                lambda total, band: (total + band[0] * rows[band[1]], None),
-                vary_like(start, rows),
-                (weights, self.columns),
-            )[0]
-        return xp.moveaxis(to_coefficients(values), 0, axis)
+        bands = (weights.reshape(weights.shape + (1,) * (data.ndim - 1)), self.columns)
+
+        def add(total: Array, block: tuple[Array, Array]) -> Array:
+            for weight, index in zip(*block, strict=True):
+                total = total + weight * rows[index]
+            return total
+
+        zeros = xp.zeros(weights.shape[1:2] + rows.shape[1:], data.dtype)
+        values = add_blocks(add, zeros, bands, 1, on_host=xp is np)
+        return move_axis(to_coefficients(values), 0, axis)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +68,8 @@ class GridAxis:
     def spline(self, data: np.ndarray, degree: int | None = None) -> Callable[..., np.ndarray]:
         """Return the splines through the columns of ``data``, as a function on [-1, 1]."""
         step = 1 if self.coordinates[1] > self.coordinates[0] else -1
-        knots, data = self.unit(self.coordinates)[::step], data[::step]
+        knots = self.unit(self.coordinates)[::step]
+        data = data[::step]
         degree = self.degree if degree is None else degree
         if degree:
             return make_interp_spline(knots, data, degree, check_finite=False)
@@ -90,10 +87,15 @@ class GridAxis:
 
 @lru_cache(maxsize=12)
 def _resampler(raw: bytes, interval: tuple[float, float], degree: int, nodes: int) -> Resampler:
+    """Return the weight that each sample has in the spline's value at each node.
+
+    A sample's weight dies out within half a window. So samples a window apart do not see each
+    other, and one spline through a comb of them gives the weights of all.
+    """
     axis = GridAxis(np.frombuffer(raw), interval, degree)
-    count, targets = len(axis.coordinates), chebyshev_nodes(nodes)
+    count = len(axis.coordinates)
+    targets = chebyshev_nodes(nodes)
     width = min(count, _WINDOW)
-    # Samples a window apart do not see each other, so one spline through a comb gives them all.
     combs = axis.spline(np.eye(width)[np.arange(count) % width])(targets)
     nearest = axis.spline(np.arange(count), 0)(targets)
     columns = np.clip(nearest - width // 2, 0, count - width)[:, None] + np.arange(width)

@@ -14,6 +14,7 @@ from .._base.arrays import ArrayLike
 from .._base.checks import Domain
 from .._base.coordinates import Coordinates
 from .._base.tuning import Tuning, tuning
+from .._jax.barriers import keep_apart
 from .._jax.loops import Pointwise
 from .._jax.registration import serializable
 from .points import as_points, block_in_cache, evaluate, frame, onto_cube
@@ -76,7 +77,8 @@ class Table:
     def _evaluate(self, points: ArrayLike, fill: ArrayLike, gradient: bool) -> jax.Array:
         if self._cells[0].ndim > 2:
             raise ValueError("This is a stack of tables; map over it with jax.vmap.")
-        array, dtype = as_points(points, self.ndim), checks.float_dtype(self._coefficients, points)
+        array = as_points(points, self.ndim)
+        dtype = checks.float_dtype(self._coefficients, points)
         fn = _look_up_function(len(self._exponents) * math.prod(self.shape), tuning())
         return evaluate(fn, self, array, self.domain, dtype, fill, gradient=gradient)
 
@@ -97,7 +99,10 @@ class _Term(NamedTuple):
 def _horner(
     terms: Sequence[_Term], local: Sequence[jax.Array], jet: bool
 ) -> list[jax.Array | None]:
-    """Return the polynomial and, for a jet, its slopes. None stands for a slope of zero."""
+    """Return the polynomial and, for a jet, its slopes. None stands for a slope of zero.
+
+    This is Horner's rule in the first variable, whose coefficients are polynomials in the others.
+    """
     if not local:
         return [terms[0].coefficient]
 
@@ -114,12 +119,16 @@ def _horner(
 
 
 def _look_up(jet: bool, table: Table, points: Coordinates) -> jax.Array:
+    """Find each point's cell, gather its row of coefficients, and evaluate that polynomial."""
+
     def take(array: jax.Array, index: jax.Array) -> jax.Array:
         return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     box = frame(table.domain, points.rounded.dtype)
     per_point = (len(points.rounded),) + (1,) * len(table.shape)
-    row, local, scales = jnp.zeros((), jnp.int32), [], []
+    row = jnp.zeros((), jnp.int32)
+    local = []
+    scales = []
     for unit, bins, cells in zip(onto_cube(points, box).T, table._bins, table._cells, strict=True):
         place = jnp.clip(jnp.nan_to_num(unit + 1) * (len(bins) / 2), 0, len(bins) - 1)
         cell = take(bins, place.astype(jnp.int32))
@@ -128,7 +137,7 @@ def _look_up(jet: bool, table: Table, points: Coordinates) -> jax.Array:
         local.append(((unit - centre) * scale).reshape(per_point))
         scales.append(scale.reshape(per_point))
     # Gathered apart from the arithmetic, rows are copied whole and their loads overlap.
-    rows, local = jax.lax.optimization_barrier((take(table._coefficients, row), local))
+    rows, local = keep_apart((take(table._coefficients, row), local))
     terms = [_Term(exponents, rows[:, k]) for k, exponents in enumerate(table._exponents)]
     found = _horner(terms, local, jet)
     value, *slopes = (jnp.zeros_like(rows[:, 0]) if each is None else each for each in found)

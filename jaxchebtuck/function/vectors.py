@@ -82,7 +82,8 @@ def jacobian(series: Tucker, domain: Domain) -> Tucker:
 
 def divergence(series: Tucker, domain: Domain) -> Tucker:
     """Return the divergence along the last value axis."""
-    shape, ndim = value_shape(series), len(domain)
+    shape = value_shape(series)
+    ndim = len(domain)
     if shape[-1:] != (ndim,):
         raise ValueError(
             f"divergence needs a vector field with one component per variable, of shape ({ndim},), "
@@ -110,21 +111,24 @@ def curl(series: Tucker, domain: Domain) -> Tucker:
 
 def dot(left: Tucker, right: Tucker, dtype: np.dtype) -> Tucker:
     """Contract the last value axis of ``left`` with the first of a vector or a matrix."""
-    first, second = value_shape(left), value_shape(right)
+    first = value_shape(left)
+    second = value_shape(right)
     if len(second) not in (1, 2) or first[-1:] != second[:1]:
         raise ValueError(
             f"dot got values of the shapes {first} and {second}, which do not match; pass "
             "(..., n) and either (n,) or (n, k). For scalar functions, use *."
         )
     if len(second) == 2:
-        left, right = select(left, (..., None, slice(None))), _swapped(right)
+        left = select(left, (..., None, slice(None)))
+        right = _swapped(right)
     products = algebra.multiply(left, right, dtype)
     return algebra.add([select(products, (..., k)) for k in range(second[0])], dtype)
 
 
 def cross(left: Tucker, right: Tucker, dtype: np.dtype) -> Tucker:
     """Return the cross product along the last value axis."""
-    first, second = value_shape(left), value_shape(right)
+    first = value_shape(left)
+    second = value_shape(right)
     if first[-1:] != (3,) or second[-1:] != (3,):
         raise ValueError(
             f"cross got values of the shapes {first} and {second}; both must be vectors of three "

@@ -21,8 +21,12 @@ from ..construct.report import Report
 from ..function.chebtuck import ChebTuck
 from ..tensor.formats import CP
 
+# A block of entries meets about this many charges in all, and has no fewer entries than the second.
+_BLOCK_PAIRS = 2**14
+_LEAST_ENTRIES = 8
 
-class _Options(TypedDict, total=False):
+
+class _FromCpKeywords(TypedDict, total=False):
     """The keywords of ``from_cp``."""
 
     interpolation: str
@@ -86,7 +90,8 @@ class RSTensor:
         return f"RSTensor(long_range={self.long_range}, reference={self.reference})"
 
     def _index(self, index: ArrayLike, width: int | None) -> Array:
-        array, count = checks.real_array(index, "index"), self.shape[0]
+        array = checks.real_array(index, "index")
+        count = self.shape[0]
         if array.dtype.kind not in "iu" or array.shape[-1:] != ((width,) if width else ()):
             raise ValueError(
                 f"index has shape {array.shape} and dtype {array.dtype}; pass "
@@ -111,14 +116,14 @@ class RSTensor:
 
     @overload
     def to_chebtuck(
-        self, *, full_output: Literal[False] = False, **options: Unpack[_Options]
+        self, *, full_output: Literal[False] = False, **options: Unpack[_FromCpKeywords]
     ) -> ChebTuck: ...
     @overload
     def to_chebtuck(
-        self, *, full_output: Literal[True], **options: Unpack[_Options]
+        self, *, full_output: Literal[True], **options: Unpack[_FromCpKeywords]
     ) -> tuple[ChebTuck, Report]: ...
     def to_chebtuck(
-        self, *, full_output: bool = False, **options: Unpack[_Options]
+        self, *, full_output: bool = False, **options: Unpack[_FromCpKeywords]
     ) -> ChebTuck | tuple[ChebTuck, Report]:
         """Return the long range as a ChebTuck, by ``from_cp`` with these keywords."""
         if full_output:
@@ -145,13 +150,17 @@ def _entries(tensor: RSTensor, index: Array) -> jax.Array:
         inside = jnp.all((index >= 0) & (index < tensor.shape[0]), 1)
         return (matmul(far, tensor.long_range.weights) + short) * nan_unless(inside, short.dtype)
 
-    return map_blocks(block, index, max(8, 2**14 // max(len(tensor.charges), 1)))
+    return map_blocks(
+        block, index, max(_LEAST_ENTRIES, _BLOCK_PAIRS // max(len(tensor.charges), 1))
+    )
 
 
 @partial(jax.jit, static_argnums=1)
 def _slice(tensor: RSTensor, axis: int, index: Array) -> jax.Array:
+    """Form the long range's slice, and add each charge's small patch to it."""
     others = [other for other in range(3) if other != axis]
-    (weights, factors), reach = tensor.long_range, tensor.reference.shape[0] // 2
+    weights, factors = tensor.long_range
+    reach = tensor.reference.shape[0] // 2
     plane = einsum(
         "ik,k,jk->ij", factors[others[0]], weights * factors[axis][index], factors[others[1]]
     )

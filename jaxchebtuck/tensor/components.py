@@ -4,6 +4,7 @@ They are never compressed. Each entry along them is a component, which may have 
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -11,44 +12,53 @@ from .._base import checks
 from .._base.arrays import Array, SameArray, magnitude, namespace, norm
 from .formats import Tucker
 
+# Data is tame between these powers of the dtype's limits, so that its squares are well in range.
+_TAME_POWER = 0.4
+# A prime, so that a sample of this many entries does not fall in step with a grid.
+_SAMPLE = 1009
+
 
 def columns(array: SameArray, ndim: int) -> SameArray:
     """Return the matrix with one column per component."""
-    shape = math.prod(array.shape[:ndim]), math.prod(array.shape[ndim:])
-    return namespace(array).reshape(array, shape)
+    return cast(
+        SameArray, array.reshape(math.prod(array.shape[:ndim]), math.prod(array.shape[ndim:]))
+    )
 
 
 def norms(array: SameArray, ndim: int) -> SameArray:
     """Return each component's Frobenius norm, in the shape of a value."""
     if array.ndim == ndim:
         return norm(array)
-    return namespace(array).reshape(norm(columns(array, ndim), 0), array.shape[ndim:])
+    return cast(SameArray, norm(columns(array, ndim), 0).reshape(array.shape[ndim:]))
 
 
 def peaks(array: SameArray, ndim: int) -> SameArray:
     """Return each component's largest absolute entry, or 1 for zeros, as constants to scale by."""
-    return namespace(array).reshape(magnitude(columns(array, ndim), 0), array.shape[ndim:])
+    return cast(SameArray, magnitude(columns(array, ndim), 0).reshape(array.shape[ndim:]))
+
+
+def _beside(array: Array, sizes: Array) -> Array:
+    """Give one number per component as many axes as the array has."""
+    return sizes[(None,) * (array.ndim - sizes.ndim)] if np.ndim(sizes) else sizes
 
 
 def times(array: SameArray, sizes: Array) -> SameArray:
     """Multiply each component by its entry of ``sizes``."""
-    xp = namespace(array, sizes)
-    return xp.multiply(array, xp.expand_dims(sizes, tuple(range(array.ndim - np.ndim(sizes)))))
+    return cast(SameArray, array * _beside(array, sizes))
 
 
 def over(array: SameArray, sizes: Array) -> SameArray:
     """Divide each component by its entry of ``sizes``."""
-    xp = namespace(array, sizes)
-    return xp.divide(array, xp.expand_dims(sizes, tuple(range(array.ndim - np.ndim(sizes)))))
+    return cast(SameArray, array / _beside(array, sizes))
 
 
 def balanced(array: SameArray, ndim: int) -> tuple[SameArray, SameArray]:
     """Return the array with components of norm 1, or of zeros, and what each was divided by."""
     # The derivative of a quotient squares the divisor, so a constant one takes the scale first.
-    xp, top = namespace(array), peaks(array, ndim)
+    top = peaks(array, ndim)
     array = over(array, top)
     sizes = norms(array, ndim)
-    sizes = xp.where(sizes == 0, 1, sizes)
+    sizes = namespace(array).where(sizes == 0, 1, sizes)
     return over(array, sizes), times(sizes, top)
 
 
@@ -65,10 +75,12 @@ def extreme_scales(array: Array, ndim: int) -> np.ndarray | None:
 
     XLA flushes subnormal numbers to zero, which would act as noise on very small data.
     """
-    host, info = columns(np.asarray(array), ndim), np.finfo(array.dtype)
-    low, high = float(info.tiny) ** 0.4, float(info.max) ** 0.4
+    host = columns(np.asarray(array), ndim)
+    info = np.finfo(array.dtype)
+    low = float(info.tiny) ** _TAME_POWER
+    high = float(info.max) ** _TAME_POWER
     # A sample settles nearly every case, and saves a pass over a large grid.
-    seen = np.abs(host[:: len(host) // 1009 + 1]).max(0)
+    seen = np.abs(host[:: len(host) // _SAMPLE + 1]).max(0)
     if ((low < seen) & (seen < high)).all():
         return None
     top = magnitude(host, 0)

@@ -1,13 +1,13 @@
-"""Contractions of a core with one row per point and axis. They take NumPy or JAX arrays.
+"""Contractions of a core along some or all of its axes. They take NumPy or JAX arrays.
 
 ``rows[k]`` has the shape ``(P, ranks[k])``. It holds the rows of factor k at P indices, or the
 values of axis k's functions at P points. Axes of the core beyond the ranks are value axes.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from .._base.arrays import Array, einsum, matmul, namespace, row_products
+from .._base.arrays import Array, einsum, matmul, mode_product, namespace, row_products
 
 
 def all_but(core: Array, rows: Sequence[Array], kept: Sequence[int]) -> Array:
@@ -20,6 +20,14 @@ def all_but(core: Array, rows: Sequence[Array], kept: Sequence[int]) -> Array:
         return namespace(core, rows).broadcast_to(core, (count, *shape))
     weights = row_products([rows[axis] for axis in gone])
     return matmul(weights, core.reshape(weights.shape[1], -1)).reshape(count, *shape)
+
+
+def project_others(tensor: Array, bases: Mapping[int, Array], axis: int) -> Array:
+    """Project onto the bases of all axes but one. This is what a step of ALS decomposes."""
+    for other, basis in bases.items():
+        if other != axis:
+            tensor = mode_product(tensor, basis.T, other)
+    return tensor
 
 
 def along_last(tensors: Array, vectors: Array) -> Array:

@@ -94,7 +94,9 @@ def rhosvd(
 
 
 def _term_per_fibre(source: Tucker) -> CP:
-    (core, factors), order = source, np.argsort(source.ranks, kind="stable")
+    """Write each fibre of the core, along its longest axis, as one outer product."""
+    core, factors = source
+    order = np.argsort(source.ranks, kind="stable")
     fibres = core.transpose(order).reshape(-1, max(source.ranks))
     index = np.indices([source.ranks[axis] for axis in order[:-1]]).reshape(-1, len(fibres))
     columns = [factors[axis][:, rows] for axis, rows in zip(order, index, strict=False)]
@@ -137,6 +139,7 @@ def reduce_rank(cp: Factored, *, tol: float) -> CP:
     """
     source = with_terms(whole(as_cp(cp)))
     dtype = checks.float_dtype(source.weights)
-    share = 0.7 * checks.reachable(checks.tolerance(tol), 4 * float(np.finfo(dtype).eps), dtype)
+    reached = checks.reachable(checks.tolerance(tol), 4 * float(np.finfo(dtype).eps), dtype)
+    share = to_tolerance.SHARE_OF_TWO * reached
     reduced = tucker_to_cp(rhosvd(source, tol=share), tol=share)
     return reduced if reduced.rank < source.rank else moved(source, dtype)

@@ -23,11 +23,17 @@ from .._base.arrays import (
 )
 from .._base.tuning import Tuning
 from . import components
+from .contractions import project_others
 from .formats import CP, Tucker, sum_terms
 from .subspace import OVERSAMPLING, leading_subspace
 
 # A smaller core is decomposed in less time than a way round that would take to compile.
 _LARGE_CORE = 2**12
+# A term of zero weight counts as one of this many roundings. It then keeps its place where there is
+# room, which the derivative by its weight needs.
+_LEAST_SHARE = 1000
+# Spare directions that hold fewer roundings of a side matrix than this hold nothing.
+_EXHAUSTED = 8
 
 
 def clip_ranks(ranks: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
@@ -39,39 +45,42 @@ def clip_ranks(ranks: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def from_dense(tensor: Array, ranks: tuple[int, ...], sweeps: int = 0) -> Tucker:
-    """Run the sequentially truncated HOSVD, then ``sweeps`` of ALS."""
+    """Run the sequentially truncated HOSVD, then ``sweeps`` of ALS.
+
+    For each axis in turn, the leading left singular vectors of the unfolding become its factor, and
+    the tensor is projected onto them. So each later axis works on a smaller tensor.
+    """
     if tensor.ndim == len(ranks):
         return _decompose(tensor, ranks, sweeps)
-    unit, sizes = components.balanced(tensor, len(ranks))
-    core, factors = _decompose(unit, ranks, sweeps)
+    alike, sizes = components.balanced(tensor, len(ranks))
+    core, factors = _decompose(alike, ranks, sweeps)
     return Tucker(components.times(core, sizes), factors)
 
 
 def _decompose(tensor: Array, ranks: tuple[int, ...], sweeps: int) -> Tucker:
     ranks = clip_ranks(ranks, tensor.shape)
-    core, factors = tensor, []
+    core = tensor
+    factors = []
     for axis, rank in enumerate(ranks):
         if rank == core.shape[axis] and tensor.ndim > 1:
             factors.append(jnp.eye(rank, dtype=tensor.dtype))
             continue
         factors.append(leading_subspace(unfold(core, axis), rank))
         core = mode_product(core, factors[-1].T, axis)
-    return refine(tensor, tuple(factors), sweeps) if sweeps else Tucker(core, tuple(factors))
+    return _alternate(tensor, tuple(factors), sweeps) if sweeps else Tucker(core, tuple(factors))
 
 
 @partial(jax.jit, static_argnums=2)
-def refine(tensor: Array, factors: tuple[Array, ...], sweeps: int) -> Tucker:
+def _alternate(tensor: Array, factors: tuple[Array, ...], sweeps: int) -> Tucker:
     """Run ALS: in turn, make each factor the best one for the others. The error never grows."""
 
     def sweep(current: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        bases = list(current)
+        bases = dict(enumerate(current))
         for axis, basis in enumerate(current):
-            seen = tensor
-            for other in range(len(bases)):
-                seen = seen if other == axis else mode_product(seen, bases[other].T, other)
             if basis.shape[1] < basis.shape[0]:
+                seen = project_others(tensor, bases, axis)
                 bases[axis] = leading_subspace(unfold(seen, axis), basis.shape[1])
-        return tuple(bases), None
+        return tuple(bases.values()), None
 
     factors = jax.lax.scan(sweep, factors, length=sweeps)[0]
     return Tucker(mode_products(tensor, [factor.T for factor in factors]), factors)
@@ -79,7 +88,8 @@ def refine(tensor: Array, factors: tuple[Array, ...], sweeps: int) -> Tucker:
 
 def orthonormal(tucker: Tucker) -> Tucker:
     """Return the same tensor with orthonormal factors."""
-    bases, maps = [], []
+    bases = []
+    maps = []
     for factor in tucker.factors:
         if factor.shape[0] <= factor.shape[1]:
             bases.append(jnp.eye(len(factor), dtype=factor.dtype))
@@ -103,7 +113,8 @@ def from_tucker(tucker: Tucker, ranks: tuple[int, ...], sweeps: int = 0) -> Tuck
 
 def unit_columns(cp: CP) -> CP:
     """Return the same tensor with columns of unit length, or of zeros."""
-    weights, factors = cp.weights, []
+    weights = cp.weights
+    factors = []
     for factor in cp.factors:
         lengths = norm(factor, 0)
         lengths = namespace(lengths).where(lengths == 0, 1, lengths)
@@ -137,8 +148,7 @@ def _sides(cp: CP, widths: Sequence[int], plain: bool) -> _Sides:
     if not plain:
         cp = unit_columns(cp)
         share = shares(cp.weights)
-        # The floor keeps a term of zero weight where there is room, for the weight's derivative.
-        emphasis = jnp.hypot(share, 1000 * jnp.finfo(share.dtype).eps)
+        emphasis = jnp.hypot(share, _LEAST_SHARE * jnp.finfo(share.dtype).eps)
         matrices = [factor * emphasis[None] for factor in cp.factors]
     pairs = zip(matrices, widths, strict=True)
     return _Sides(cp, matrices, [leading_subspace(m, min(width, *m.shape)) for m, width in pairs])
@@ -166,10 +176,10 @@ def _unless_exhausted(method: _Method, cp: CP) -> Tucker:
     sides = method.sides(cp)
     widths = tuple(basis.shape[1] for basis in sides.bases)
     ranks = clip_ranks(method.ranks, widths + cp.weights.shape[1:])
-    exhausted = [
-        norm(matmul(basis[:, rank:].T, matrix)) <= 8 * jnp.finfo(matrix.dtype).eps * norm(matrix)
-        for matrix, basis, rank in zip(sides.matrices, sides.bases, ranks, strict=True)
-    ]
+    exhausted = []
+    for matrix, basis, rank in zip(sides.matrices, sides.bases, ranks, strict=True):
+        rounding = jnp.finfo(matrix.dtype).eps * norm(matrix)
+        exhausted.append(norm(matmul(basis[:, rank:].T, matrix)) <= _EXHAUSTED * rounding)
 
     def leading(sides: _Sides) -> Tucker:
         bases = [basis[:, :rank] for basis, rank in zip(sides.bases, ranks, strict=True)]
@@ -188,7 +198,13 @@ def _always_choose(
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def from_cp(cp: CP, ranks: tuple[int, ...], sweeps: int, plain: bool, tune: Tuning) -> Tucker:
-    """Run the reduced HOSVD. ``plain`` takes the side matrices as they are, as the paper does."""
+    """Run the reduced HOSVD, which never forms the tensor.
+
+    The fibres along an axis lie in the span of that axis's factor, its side matrix. So the leading
+    singular vectors of the sides serve as bases, and the terms are projected onto them one by one.
+    ``plain`` takes the sides as they are, as the paper does. Otherwise each column is weighted by
+    its term, the bases get some spare directions, and an HOSVD of the small core picks the best.
+    """
     if plain and not sweeps:
         return project(cp, _sides(cp, ranks, plain).bases, tune)
     method = _Method(ranks, sweeps, plain, tune)

@@ -17,6 +17,9 @@ from .._jax.sharding import with_auto_sharding
 
 # So many products of factors stay in a CPU's cache.
 _IN_CACHE = 2**17
+# A block of terms has about this many such products, and no fewer terms than the second.
+_BLOCK_PRODUCTS = 2**19
+_LEAST_TERMS = 32
 
 
 @serializable
@@ -127,7 +130,8 @@ def _by_slices(weights: Array, factors: Sequence[Array], slices: int) -> Array:
 
 def sum_terms(weights: Array, factors: Sequence[Array], tune: Tuning | None = None) -> Array:
     """Form a CP tensor by matrix products over blocks of terms. Weights may have value axes."""
-    xp, shape = namespace(weights, factors), tuple(len(factor) for factor in factors)
+    xp = namespace(weights, factors)
+    shape = tuple(len(factor) for factor in factors)
     if weights.ndim > 1:
         components = weights.reshape(len(weights), math.prod(weights.shape[1:])).T
         flat = sum_terms(xp.ones(len(weights), weights.dtype), [*factors, components], tune)
@@ -143,14 +147,10 @@ def sum_terms(weights: Array, factors: Sequence[Array], tune: Tuning | None = No
 
     terms = [factor.T for factor in factors] + [weights[:, None]]
     total = xp.zeros((shape[0], math.prod(shape[1:])), weights.dtype)
-    size = max(32, 2**19 // max(total.shape[1], 1))
+    size = max(_LEAST_TERMS, _BLOCK_PRODUCTS // max(total.shape[1], 1))
     if xp is not np:
-        return add_blocks(add, total, terms, (tune or tuning()).rows(total.shape[1], size)).reshape(
-            shape
-        )
-    for start in range(0, len(weights), size):
-        total = add(total, [rows[start : start + size] for rows in terms])
-    return total.reshape(shape)
+        size = (tune or tuning()).rows(total.shape[1], size)
+    return add_blocks(add, total, terms, size, on_host=xp is np).reshape(shape)
 
 
 def _unpack(pair: Factored, name: str, first: str, finite: bool) -> tuple[Array, tuple[Array, ...]]:

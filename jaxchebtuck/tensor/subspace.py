@@ -4,6 +4,7 @@ JAX's own SVD rule divides by the gaps between all singular values, so symmetric
 input gives NaN. A subspace depends only on the gaps between kept and discarded values.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -12,18 +13,36 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._base.arrays import Array, SameArray, einsum, magnitude, matmul, namespace, norm
+from .._base.arrays import (
+    Array,
+    SameArray,
+    einsum,
+    magnitude,
+    matmul,
+    namespace,
+    norm,
+    with_derivative_of,
+)
+from .._jax.lapack import safe_for_lapack
 
 #: Columns that a sketch takes beyond the rank that it looks for.
 OVERSAMPLING = 8
 # Singular values, or gaps between them, below this many roundings of the largest are noise.
 _NOISE = 32
+# A sketch pays for a matrix of this many entries, whose sides are so many times its width.
+_LEAST_SKETCHED = 2**16
+SKETCH_MARGIN = 1.5
+# On the host, where the rank is unknown, the first sketch's width, and the sides that it needs.
+_FIRST_WIDTH = 64
+_HOST_MARGIN = 4
+# A matrix with this many times more columns than rows is reduced by QR before its SVD.
+_WIDE = 1.5
 
 
 def left_singular(matrix: SameArray) -> tuple[SameArray, SameArray]:
     """Return left singular vectors and values, by QR first: a Gram matrix halves the digits."""
     xp = namespace(matrix)
-    if matrix.shape[1] > 1.5 * matrix.shape[0]:
+    if matrix.shape[1] > _WIDE * matrix.shape[0]:
         matrix = xp.linalg.qr(matrix.T, mode="r").T
     try:
         return xp.linalg.svd(matrix, full_matrices=False)[:2]
@@ -31,49 +50,40 @@ def left_singular(matrix: SameArray) -> tuple[SameArray, SameArray]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
 
 
-def sketch(matrix: jax.Array, width: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+def sketch(matrix: Array, width: int) -> tuple[Array, Array, Array]:
     """Project onto ``width`` seeded random combinations of the columns.
 
-    Returns the orthonormal basis, the matrix in that basis, and the norm of what is left out.
+    Such combinations nearly span the leading left singular vectors. Whether they did is measured,
+    and not assumed. Returns the orthonormal basis, the matrix in that basis, and the norm of what
+    is left out.
     """
+    xp = namespace(matrix)
     # A product of two small tables stands in for one random table as long as the matrix is wide.
     columns = matrix.shape[1]
-    side = int(np.sqrt(columns)) + 1
+    side = math.isqrt(columns) + 1
     first, second = np.random.default_rng(0).standard_normal((2, side, width)).astype(matrix.dtype)
-    mix = (jnp.asarray(first)[:, None] * second[None]).reshape(-1, width)[:columns]
-    basis = jnp.linalg.qr(matmul(matrix, mix))[0]
+    mix = (xp.asarray(first)[:, None] * second[None]).reshape(-1, width)[:columns]
+    basis = xp.linalg.qr(matmul(matrix, mix))[0]
     reduced = einsum("ik,ij->kj", basis, matrix)
     scale = magnitude(reduced)
     rest = (matrix - matmul(basis, reduced)) / scale
-    return basis, reduced, scale * jnp.sqrt(jnp.sum(rest * rest))
+    return basis, reduced, scale * (rest * rest).sum() ** 0.5
 
 
 def leading_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a host matrix's left singular vectors and values, perhaps only those above noise."""
-    matrix, scale = matrix / magnitude(matrix), magnitude(matrix)
-    noise, width = 16 * np.finfo(matrix.dtype).eps * np.linalg.norm(matrix), 64
-    while 4 * width <= min(matrix.shape):
-        mix = np.random.default_rng(0).standard_normal((matrix.shape[1], width))
-        basis = np.linalg.qr(matrix @ mix)[0]
-        reduced = basis.T @ matrix
-        if np.linalg.norm(matrix - basis @ reduced) <= noise:
+    scale = magnitude(matrix)
+    matrix = matrix / scale
+    noise = _NOISE / 2 * np.finfo(matrix.dtype).eps * np.linalg.norm(matrix)
+    width = _FIRST_WIDTH
+    while _HOST_MARGIN * width <= min(matrix.shape):
+        basis, reduced, rest = map(np.asarray, sketch(matrix, width))
+        if rest <= noise:
             vectors, values = left_singular(reduced)
             return basis @ vectors, values * scale
         width *= 2
     vectors, values = left_singular(matrix)
     return vectors, values * scale
-
-
-def _tamed(matrix: Array) -> tuple[jax.Array, jax.Array]:
-    # LAPACK may spin on NaN. Callers project the original matrix, so the NaN is not lost.
-    finite = jnp.where(jnp.isfinite(matrix), matrix, 0)
-    scale = magnitude(finite)
-    # Repeated rows or columns leave residuals that shrink into the subnormal numbers. XLA's thread
-    # flushes those and OpenBLAS's own do not, and the mix gives NaN. So some last bits are changed.
-    row, column = (jax.lax.broadcasted_iota(np.uint32, finite.shape, axis) for axis in (0, 1))
-    hashed = (row * np.uint32(2654435761) + column) * (column * np.uint32(2246822519) + row + 1)
-    dither = ((hashed >> 16) & 1).astype(finite.dtype) * jnp.finfo(finite.dtype).eps
-    return finite / scale * (1 + dither), scale
 
 
 def leading_subspace(matrix: Array, rank: int, spare: Array | None = None) -> jax.Array:
@@ -93,27 +103,30 @@ def _leading(matrix: jax.Array, spare: Array, rank: int) -> jax.Array:
     width = rank + OVERSAMPLING
 
     def exact() -> jax.Array:
-        return left_singular(_tamed(matrix)[0])[0][:, :rank]
+        return left_singular(safe_for_lapack(matrix)[0])[0][:, :rank]
 
-    if matrix.size < 2**16 or 1.5 * width > min(matrix.shape):
+    if matrix.size < _LEAST_SKETCHED or SKETCH_MARGIN * width > min(matrix.shape):
         return exact()
-    # A tamed copy would cost more than the sketch. NaN and overflow fail the test below instead.
+    # A safe copy would cost more than the sketch. NaN and overflow fail the test below instead.
     basis, reduced, rest = sketch(matrix, width)
-    reduced, scale = _tamed(reduced)
+    reduced, scale = safe_for_lapack(reduced)
     vectors, values = left_singular(reduced)
-    harmless = norm(values[rank:]) / 3 + 8 * jnp.finfo(matrix.dtype).eps * norm(values)
+    # The sketch will do if it misses far less than the truncation drops anyway, or only rounding.
+    harmless = norm(values[rank:]) / 3 + _NOISE / 4 * jnp.finfo(matrix.dtype).eps * norm(values)
     return jax.lax.cond(rest / scale <= harmless, lambda: matmul(basis, vectors[:, :rank]), exact)
 
 
 def _filled(vectors: jax.Array, values: jax.Array, spare: Array) -> jax.Array:
     """Replace the singular vectors that are only noise by the first spare columns that are new."""
-    eps, places = jnp.finfo(values.dtype).eps, jnp.arange(len(values), dtype=jnp.int32)
+    eps = jnp.finfo(values.dtype).eps
+    places = jnp.arange(len(values), dtype=jnp.int32)
     real = values > _NOISE * eps * values[0]
 
     def offer(basis: jax.Array, column: jax.Array) -> tuple[jax.Array, None]:
         for _ in range(2):  # once leaves a nearly dependent column far from orthogonal
             column = column - matmul(basis, matmul(column, basis))
-        length, taken = norm(column), jnp.sum(jnp.any(basis != 0, 0), dtype=jnp.int32)
+        length = norm(column)
+        taken = jnp.sum(jnp.any(basis != 0, 0), dtype=jnp.int32)
         place = (places == taken) & (length > jnp.sqrt(eps))
         return jnp.where(place[None], (column / length)[:, None], basis), None
 
@@ -125,7 +138,8 @@ def _filled(vectors: jax.Array, values: jax.Array, spare: Array) -> jax.Array:
 
 def by_degree(span: SameArray, image: SameArray) -> tuple[SameArray, SameArray]:
     """Rotate the product ``span @ image`` so that the lowest degrees come first in the span."""
-    xp, lowest = namespace(span), span[: span.shape[1]].T
+    xp = namespace(span)
+    lowest = span[: span.shape[1]].T
     rotation = xp.linalg.qr(lowest if xp is np else jax.lax.stop_gradient(lowest))[0]
     return xp.asarray(matmul(span, rotation)), xp.asarray(matmul(rotation.T, image))
 
@@ -149,8 +163,9 @@ def _attach(matrix: jax.Array, svd: _Decomposition) -> jax.Array:
 def _leading_jvp(
     rank: int, primals: tuple[jax.Array, Array], tangents: tuple[jax.Array, Array]
 ) -> tuple[jax.Array, jax.Array]:
-    (matrix, spare), change = primals, tangents[0]
-    fixed, scale = _tamed(jax.lax.stop_gradient(matrix))
+    matrix, spare = primals
+    change = tangents[0]
+    fixed, scale = safe_for_lapack(jax.lax.stop_gradient(matrix))
     left, values, right = jnp.linalg.svd(fixed, full_matrices=False)
     # On long rows of equal entries the SVD's rounding adds up, to values that the matrix denies.
     confirmed = jnp.sum(matmul(left.T, fixed) * right, 1) > values / 2
@@ -164,23 +179,30 @@ def _leading_jvp(
 def _attach_jvp(
     primals: tuple[jax.Array, _Decomposition], tangents: tuple[jax.Array, _Decomposition]
 ) -> tuple[jax.Array, jax.Array]:
-    """Solve (1 - P) (G X - X U'GU) = -(1 - P) dG U for the change X of U, with G = A A'.
+    """Return the basis U, and its change X under a change dA of the matrix A.
 
-    Stating the equation, and not just its solution, makes higher derivatives right too.
+    With G = A A', the span of U is invariant: (1 - P) G U = 0, where P = U U'. Differentiating
+    that, for an X across the span, gives
+
+        (1 - P) (G X - X U'GU) = -(1 - P) dG U.
+
+    In the singular vectors this equation is diagonal, with the entries s_j^2 - s_i^2 for a kept i
+    and a discarded j. No gap within the kept values, or within the discarded ones, appears. Stating
+    the equation, and not just its solution, makes higher derivatives right too.
     """
-    (matrix, svd), change = primals, tangents[0]
-    left, values, right = svd.left, svd.values, svd.right
-    basis, rank = _attach(matrix, svd), svd.basis.shape[1]
-
-    def pinned(live: Array, value: Array) -> Array:
-        # Small singular directions have more digits in the SVD than in a product with A.
-        return value + (live - jax.lax.stop_gradient(live))
+    matrix, svd = primals
+    change = tangents[0]
+    _, left, values, right = svd
+    basis = _attach(matrix, svd)
+    rank = basis.shape[1]
 
     def outside(block: jax.Array) -> jax.Array:
         return block - matmul(basis, matmul(basis.T, block))
 
-    kept = pinned(matmul(basis.T, matrix), values[:rank, None] * right[:rank])
-    rest = pinned(outside(matrix), matmul(left[:, rank:] * values[None, rank:], right[rank:]))
+    # Small singular directions have more digits in the SVD than in a product with A.
+    kept = with_derivative_of(values[:rank, None] * right[:rank], matmul(basis.T, matrix))
+    discarded_part = matmul(left[:, rank:] * values[None, rank:], right[rank:])
+    rest = with_derivative_of(discarded_part, outside(matrix))
 
     def operator(block: Array) -> Array:
         return matmul(block, matmul(kept, kept.T)) - matmul(rest, matmul(rest.T, block))

@@ -19,6 +19,7 @@ from .._base.arrays import (
     matmul,
     mode_product,
     mode_products,
+    move_axis,
     namespace,
     norm,
     to_host,
@@ -27,11 +28,16 @@ from .._base.arrays import (
 from .._base.limits import check_memory
 from ..chebyshev.series import kept_length
 from . import components
+from .contractions import project_others
 from .fixed_rank import clip_ranks, compose, project, shares, unit_columns
 from .formats import CP, Tensor, Tucker
-from .subspace import OVERSAMPLING, leading_singular, left_singular, sketch
+from .subspace import OVERSAMPLING, SKETCH_MARGIN, leading_singular, left_singular, sketch
 
+#: Each of two steps may take this share of a tolerance, since their errors are orthogonal.
+SHARE_OF_TWO = 0.7
+# A tensor of up to this many entries is decomposed on the host.
 _HOST_SIZE = 2**18
+_FIRST_WIDTH = 32
 _EPS = float(np.finfo(np.float64).eps)
 
 
@@ -53,14 +59,18 @@ def _tails(rows: np.ndarray) -> np.ndarray:
 def round_core(tensor: Array, error: Array | float, ndim: int | None = None) -> Rounded:
     """Run the sequentially truncated HOSVD on the first ``ndim`` axes, or all, of a host tensor.
 
-    ``error`` is absolute: one for all components, or an array in the shape of a value.
+    ``error`` is absolute: one for all components, or an array in the shape of a value. The squares
+    of what the axes discard add up. Each axis may spend an equal share of what is still left, and
+    keeps the fewest singular vectors with which no component overspends.
     """
     ndim = tensor.ndim if ndim is None else ndim
-    core, factors = np.asarray(tensor), []
+    core = np.asarray(tensor)
+    factors = []
     # In these units the errors allowed are alike, unless one is below its component's rounding.
     scale = np.maximum(components.peaks(core, ndim) * _EPS, error)
     scale = np.maximum(scale, np.finfo(np.float64).tiny)
-    core, allowed = core / scale, np.ravel(error / scale) ** 2
+    core = core / scale
+    allowed = np.ravel(error / scale) ** 2
     spent = np.zeros(scale.size)
     for axis in range(ndim):
         fibres = unfold(core, axis)
@@ -69,7 +79,8 @@ def round_core(tensor: Array, error: Array | float, ndim: int | None = None) -> 
         if scale.size > 1:
             parts = (vectors.T @ fibres).reshape(len(values), -1, scale.size)
             losses = np.minimum(losses, np.einsum("rfk,rfk->rk", parts, parts))
-        tails, share = _tails(losses), np.maximum(allowed - spent, 0) / (ndim - axis)
+        tails = _tails(losses)
+        share = np.maximum(allowed - spent, 0) / (ndim - axis)
         rank = max(1, int(np.count_nonzero((tails > share).any(1))))
         spent += tails[rank]
         factors.append(vectors[:, :rank])
@@ -107,7 +118,7 @@ def sketch_axis(tensor: jax.Array, axis: int, width: int) -> tuple[Array, Array,
     """Return a basis for one axis, the tensor in it, and the norm of what is left out."""
     basis, reduced, rest = sketch(unfold(tensor, axis), width)
     others = tensor.shape[:axis] + tensor.shape[axis + 1 :]
-    return basis, jax.numpy.moveaxis(reduced.reshape(width, *others), 0, axis), rest
+    return basis, move_axis(reduced.reshape(width, *others), 0, axis), rest
 
 
 @partial(jax.jit, static_argnums=1)
@@ -118,19 +129,28 @@ def normalised(tensor: Array, ndim: int | None = None) -> tuple[Array, Array]:
 
 
 def round_dense(tensor: Array, tol: float, ndim: int | None = None) -> Rounded:
-    """Approximate the first ``ndim`` axes, or all, of a full tensor to ``tol`` times its norm."""
+    """Approximate the first ``ndim`` axes, or all, of a full tensor to ``tol`` times its norm.
+
+    On the device, each axis is sketched at doubling widths until that loses only a small share of
+    ``tol``. The host then truncates what is left.
+    """
     ndim = tensor.ndim if ndim is None else ndim
     if tensor.size <= _HOST_SIZE:
         tensor = to_host(tensor)
         return round_core(tensor, tol * components.norms(tensor, ndim), ndim)
     core, sizes = normalised(tensor, ndim)
-    bases, spent = [], 0.0
+    bases = []
+    spent = 0.0
     for axis, length in enumerate(tensor.shape[:ndim]):
-        basis, width = None, 32
-        while core.size > _HOST_SIZE // 4 and 1.5 * width <= min(length, core.size // length):
+        basis = None
+        width = _FIRST_WIDTH
+        shorter_side = min(length, core.size // length)
+        while core.size > _HOST_SIZE // 4 and SKETCH_MARGIN * width <= shorter_side:
             found, reduced, rest = sketch_axis(core, axis, width)
             if float(rest) <= tol / (2 * ndim):
-                basis, core, spent = to_host(found), reduced, spent + float(rest) ** 2
+                basis = to_host(found)
+                core = reduced
+                spent += float(rest) ** 2
                 break
             width *= 2
         bases.append(basis)
@@ -146,7 +166,8 @@ def round_dense(tensor: Array, tol: float, ndim: int | None = None) -> Rounded:
 
 def side_error(cp: CP, bases: Sequence[Array]) -> Array:
     """Bound, per component and term by term, what projecting a CP tensor onto ``bases`` changes."""
-    (weights, factors), xp = unit_columns(cp), namespace(cp, bases)
+    xp = namespace(cp, bases)
+    weights, factors = unit_columns(cp)
     pairs = zip(bases, factors, strict=True)
     lost = xp.stack([norm(side - matmul(basis, matmul(basis.T, side)), 0) for basis, side in pairs])
     return matmul(lost.sum(0), xp.abs(components.columns(weights, 1))).reshape(weights.shape[1:])
@@ -165,7 +186,9 @@ def round_cp(cp: CP, tol: float) -> Rounded:
     """Run the reduced HOSVD, changing the tensor by ``tol`` times its norm."""
     weights, sides = unit_columns(to_host(cp))
     weights, sizes = components.balanced(weights, 1)
-    cp, ndim, noise = CP(weights, sides), len(sides), 2 * _EPS
+    cp = CP(weights, sides)
+    ndim = len(sides)
+    noise = 2 * _EPS
     present = weights.any(0)
     svds = [leading_singular(np.asarray(side * shares(weights))) for side in sides]
     # Terms can cancel, so the norm is only guessed until a core has been formed.
@@ -175,18 +198,17 @@ def round_cp(cp: CP, tol: float) -> Rounded:
         (core, bases), spent = project_sides(cp, svds, max(tail, noise))
         found = np.asarray(components.norms(core, ndim))
         least = float(found.min(where=present, initial=math.inf))
-        if spent <= 0.7 * tol * least or tail <= noise:
+        if spent <= SHARE_OF_TWO * tol * least or tail <= noise:
             break
         size = min(least, size / 2)
-    # The two errors are orthogonal, and 0.7^2 + 0.7^2 < 1.
-    (core, factors), error = round_core(core, np.maximum(0.7 * tol * found, noise), ndim)
+    (core, factors), error = round_core(core, np.maximum(SHARE_OF_TWO * tol * found, noise), ndim)
     result = compose(bases, Tucker(core * sizes, factors))
     return Rounded(result, math.hypot(spent, error) * float((sizes * present).max()))
 
 
 def at_ranks(source: Tensor, ranks: Sequence[int], sweeps: int, plain: bool) -> Tucker:
     """Do the work of ``fixed_rank`` on the host, where an SVD that fails has a fallback."""
-    source, ndim = to_host(source), len(ranks)
+    source = to_host(source)
     if isinstance(source, CP):
         cp = source if plain else unit_columns(source)
         spare = 0 if plain and not sweeps else OVERSAMPLING
@@ -196,10 +218,11 @@ def at_ranks(source: Tensor, ranks: Sequence[int], sweeps: int, plain: bool) -> 
     if isinstance(source, Tucker):
         core, bases = orthonormal(source)
         return compose(bases, at_ranks(core, ranks, sweeps, plain))
-    unit, factors = components.balanced(source, ndim)[0], dict[int, Array]()
-    for axis, rank in [*enumerate(clip_ranks(ranks, source.shape))] * (1 + sweeps):
-        seen = unit
-        for other, factor in factors.items():
-            seen = seen if other == axis else mode_product(seen, factor.T, other)
-        factors[axis] = left_singular(unfold(seen, axis))[0][:, :rank]
+    alike = components.balanced(source, len(ranks))[0]
+    factors: dict[int, Array] = {}
+    # The first pass, in which the later axes have no factor yet, is the HOSVD.
+    for _ in range(1 + sweeps):
+        for axis, rank in enumerate(clip_ranks(ranks, source.shape)):
+            seen = project_others(alike, factors, axis)
+            factors[axis] = left_singular(unfold(seen, axis))[0][:, :rank]
     return Tucker(mode_products(source, [f.T for f in factors.values()]), tuple(factors.values()))

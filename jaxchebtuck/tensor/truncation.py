@@ -29,6 +29,8 @@ SameTensor = TypeVar("SameTensor", bound=Tensor)
 Warn: TypeAlias = Callable[[str], None]
 
 PASS_SIZES = "pass the sizes (nodes= and rank=) and no tol"
+# A factor of more than this size, or of less than its reciprocal, hands its scale to the core.
+_LARGEST_FACTOR = 1e6
 
 
 class Request(NamedTuple):
@@ -63,7 +65,8 @@ def request(
     tol: float | None, rank: Sizes | None, sweeps: int, ndim: int, dtype: np.dtype
 ) -> Request:
     """Check the arguments that every truncation takes."""
-    ranks, reachable = None if rank is None else checks.per_axis(rank, ndim, "rank"), True
+    ranks = None if rank is None else checks.per_axis(rank, ndim, "rank")
+    reachable = True
     if tol is not None:
         asked = checks.tolerance(tol)
         tol = checks.reachable(asked, 2 * float(np.finfo(dtype).eps), dtype)
@@ -127,31 +130,32 @@ def truncate(
     Each component is held to ``tol`` of its own norm. ``plain`` selects the paper's rule on the
     side matrices of a CP tensor.
     """
-    tol, ranks, dtype = wanted.tol, wanted.ranks, wanted.dtype
+    tol, ranks, sweeps, dtype, ndim, reachable = wanted
     if tol is None:
         assert ranks is not None
         source = moved(source, dtype)
         result = _at_ranks(source, ranks, wanted, plain)
         return Truncated(result, _distances(source, result).max() if measure else math.nan, True)
     checks.require_eager("tol", PASS_SIZES, source)
-    found, error = _to_tolerance(source, tol, wanted.ndim, plain)
+    found, error = _to_tolerance(source, tol, ndim, plain)
     capped = found.ranks if ranks is None else tuple(map(min, ranks, found.ranks))
-    if capped == found.ranks and not wanted.sweeps:
-        return Truncated(moved(found, dtype), error, wanted.reachable)
+    if capped == found.ranks and not sweeps:
+        return Truncated(moved(found, dtype), error, reachable)
+    # A cap binds, or sweeps may lower the error: work at fixed ranks, and measure the outcome.
     source = moved(source, dtype)
     result = _at_ranks(source, capped, wanted, plain)
-    errors, sizes = to_host((_distances(source, result), components.norms(found.core, wanted.ndim)))
+    errors, sizes = to_host((_distances(source, result), components.norms(found.core, ndim)))
     reached = float(np.divide(errors, sizes, out=np.zeros_like(errors), where=sizes > 0).max())
     if capped == found.ranks:
         if errors.max() < error and (errors.size == 1 or reached <= tol):
-            return Truncated(result, float(errors.max()), wanted.reachable)
-        return Truncated(moved(found, dtype), error, wanted.reachable)
+            return Truncated(result, float(errors.max()), reachable)
+        return Truncated(moved(found, dtype), error, reachable)
     if reached > tol:
         warn(
             f"rank={ranks} leaves a relative error of up to {reached:.1e}, above tol={tol:g}; "
             f"ranks {found.ranks} would reach it."
         )
-    return Truncated(result, float(errors.max()), wanted.reachable and reached <= tol)
+    return Truncated(result, float(errors.max()), reachable and reached <= tol)
 
 
 def moved(source: SameTensor, dtype: np.dtype) -> SameTensor:
@@ -171,6 +175,6 @@ def _balanced(source: CP | Tucker) -> CP | Tucker:
     if isinstance(source, CP):
         return fixed_rank.unit_columns(source)
     peaks = [float(magnitude(factor)) for factor in source.factors]
-    scales = [1.0 if 1e-6 < peak < 1e6 else peak for peak in peaks]
+    scales = [1.0 if 1 / _LARGEST_FACTOR < peak < _LARGEST_FACTOR else peak for peak in peaks]
     factors = tuple(factor / scale for factor, scale in zip(source.factors, scales, strict=True))
     return Tucker(source.core * math.prod(scales), factors)

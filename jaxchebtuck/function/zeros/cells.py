@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import pad_rows
+from ..._base.arrays import pad_rows, unfold
+from ..._jax.loops import map_blocks
 from ...chebyshev.nodes import chebyshev_nodes, to_coefficients
 from ...chebyshev.series import values_at
 from ...tensor.formats import Tucker
@@ -20,6 +21,12 @@ OVERLAP = 1 / 16
 #: Where all values are within this many times their error, halving can tell no more.
 FLAT = 4.0
 
+# A cell has one zero at most if the mixed equations' slopes are within this of the identity's, and
+# their unknown part is below the second.
+_MOST_SLOPE = 0.6
+_MOST_SLACK = 0.25
+# The numbers in the largest array of a block of cells.
+_BLOCK_NUMBERS = 2**23
 _EPS = float(np.finfo(float).eps)
 
 
@@ -28,7 +35,7 @@ def _ends(index: np.ndarray, count: int) -> np.ndarray:
     return np.clip(np.stack([index - OVERLAP, index + 1 + OVERLAP]) * (2 / count) - 1, -1, 1)
 
 
-class Axis(NamedTuple):
+class LocalSeries(NamedTuple):
     """One axis's functions on some of its equal intervals.
 
     Attributes:
@@ -41,7 +48,7 @@ class Axis(NamedTuple):
     numbers: np.ndarray
     series: np.ndarray
 
-    def halved(self, index: np.ndarray) -> "Axis":
+    def halved(self, index: np.ndarray) -> "LocalSeries":
         """Return these intervals of the next level. Each series comes from its parent's."""
         parents = self.series[:, np.searchsorted(self.numbers, index // 2)]
         low, high = _ends(index // 2, self.intervals)
@@ -51,14 +58,15 @@ class Axis(NamedTuple):
         for kind, span in enumerate(spans.T):
             own = parents[:, kinds.ravel() == kind]
             # Without the constant term, rounding errors shrink with the interval.
-            constant, own[0] = own[0].copy(), 0
+            constant = own[0].copy()
+            own[0] = 0
             values = values_at(own.reshape(len(own), -1), chebyshev_nodes(len(own), span))
             own = to_coefficients(values).reshape(own.shape)
             own[0] += constant
             series[:, kinds.ravel() == kind] = own
         series[np.abs(series) < _EPS * np.maximum(np.abs(series).sum(0), 0.25)] = 0
         used = np.flatnonzero(series.any((1, 2))).max(initial=0)
-        return Axis(2 * self.intervals, index, series[: used + 1])
+        return LocalSeries(2 * self.intervals, index, series[: used + 1])
 
     def head(self) -> np.ndarray:
         """Return the low degrees, ``(intervals, degrees, rank)``."""
@@ -96,23 +104,23 @@ class Cells(NamedTuple):
         return np.stack([_ends(index, round(2 / width)) for index, width in pairs], -1)
 
 
-def whole_box(series: Tucker) -> tuple[Cells, list[Axis]]:
+def whole_box(series: Tucker) -> tuple[Cells, list[LocalSeries]]:
     """Return the grid of one cell."""
-    axes = [Axis(1, np.zeros(1, np.int64), np.asarray(f)[:, None]) for f in series.factors]
+    axes = [LocalSeries(1, np.zeros(1, np.int64), np.asarray(f)[:, None]) for f in series.factors]
     return Cells(np.zeros((1, len(axes)), np.int64), np.full(len(axes), 2.0)), axes
 
 
-def halve(cells: Cells, axes: Sequence[Axis], core: np.ndarray) -> tuple[Cells, list[Axis]]:
+def halve(
+    cells: Cells, axes: Sequence[LocalSeries], core: np.ndarray
+) -> tuple[Cells, list[LocalSeries]]:
     """Halve cells along all axes, or while some are far from resolved, along those alone."""
-    rests = []
+    unresolved = []
     for number, axis in enumerate(axes):
-        weights = np.linalg.norm(
-            np.moveaxis(core, number, 0).reshape(core.shape[number], -1), axis=1
-        )
+        weights = np.linalg.norm(unfold(core, number), axis=1)
         held = np.isin(axis.numbers, cells.numbers[:, number])
         head, rest = (axis.bounds()[held] @ weights).T
-        rests.append(np.mean(rest > head))
-    cut = np.array(rests) >= 0.5 if max(rests) >= 0.5 else np.ones(len(axes), bool)
+        unresolved.append(np.mean(rest > head) >= 0.5)
+    cut = np.array(unresolved) if any(unresolved) else np.ones(len(axes), bool)
     corners = np.array(list(itertools.product(*(range(1 + each) for each in cut))))
     index = ((cells.numbers << cut)[:, None] + corners).reshape(-1, len(axes))
     index = index[np.lexsort(index.T[::-1])]
@@ -126,12 +134,15 @@ def _contracted(core: np.ndarray, rows: Sequence[np.ndarray], places: np.ndarray
 
     ``places`` picks them from ``rows``. It is sorted, and neighbours share their first products.
     """
-    partial, owner = core[None], np.zeros(len(places), int)
+    partial = core[None]
+    owner = np.zeros(len(places), int)
     for axis, matrices in enumerate(rows):
         fresh = np.append(True, np.diff(places[:, : axis + 1], axis=0).any(1))
-        shape = len(partial), matrices.shape[1] ** axis, core.shape[axis], -1
-        earlier = partial.reshape(shape)[owner[fresh] if axis else slice(None)]
-        partial, owner = matrices[places[fresh, axis], None] @ earlier, np.cumsum(fresh) - 1
+        earlier = partial.reshape(len(partial), matrices.shape[1] ** axis, core.shape[axis], -1)
+        if axis:
+            earlier = earlier[owner[fresh]]
+        partial = matrices[places[fresh, axis], None] @ earlier
+        owner = np.cumsum(fresh) - 1
     return partial.reshape(len(places), -1, core.shape[-1])
 
 
@@ -151,26 +162,32 @@ def _steadiest(terms: np.ndarray, slack: np.ndarray) -> np.ndarray:
     return inverse @ (terms[:, :1] @ inverse).swapaxes(1, 2)
 
 
-class Verdict(NamedTuple):
+class CellKinds(NamedTuple):
     """Flags for each cell. One with no flag has no zero.
 
     Attributes:
-        single: It has one zero at most, to which Newton's method leads.
+        simple: It has one zero at most, to which Newton's method leads.
         flat: All values are within their error of zero.
         open: It must be halved.
     """
 
-    single: np.ndarray
+    simple: np.ndarray
     flat: np.ndarray
     open: np.ndarray
 
 
-def _judge(terms: np.ndarray, rest: np.ndarray, error: np.ndarray) -> Verdict:
+def _classify(terms: np.ndarray, rest: np.ndarray, error: np.ndarray) -> CellKinds:
+    """Sort cells by their ``(n, terms, d)`` low coefficients, and ``(n, d)`` bounds on the rest.
+
+    No Chebyshev polynomial exceeds 1, so a series whose constant term outweighs all others has no
+    zero. The slope of T_k is k^2 at most, which bounds how far a series is from linear.
+    """
     ndim = rest.shape[1]
     flat = (np.abs(terms).sum(1) + rest <= FLAT).all(1)
-    verdict = Verdict(np.zeros_like(flat), flat, np.zeros_like(flat))
+    kinds = CellKinds(np.zeros_like(flat), flat, np.zeros_like(flat))
     left = np.flatnonzero(~flat & ~_keeps_sign(terms, rest + error))
-    terms, rest = terms[left], rest[left]
+    terms = terms[left]
+    rest = rest[left]
     # Mixed by the inverse of their linear part, the equations are nearly x = c, y = c', ...
     linear = _DEGREES ** np.arange(ndim)[::-1]
     inverse = np.linalg.pinv(terms[:, linear])
@@ -182,20 +199,26 @@ def _judge(terms: np.ndarray, rest: np.ndarray, error: np.ndarray) -> Verdict:
     mixed[:, linear] -= np.eye(ndim)
     steepness = (np.indices((_DEGREES,) * ndim) ** 2).sum(0).ravel()
     slopes = steepness @ np.abs(mixed) + ndim * _DEGREES**2 * _mixed(terms, rest, inverse)[1]
-    single = ((slopes < 0.6) & (slack < 0.25)).all(1)
-    verdict.single[left], verdict.open[left] = single & ~empty, ~single & ~empty
-    return verdict
+    simple = ((slopes < _MOST_SLOPE) & (slack < _MOST_SLACK)).all(1)
+    kinds.simple[left] = simple & ~empty
+    kinds.open[left] = ~simple & ~empty
+    return kinds
 
 
-def judge(cells: Cells, axes: Sequence[Axis], core: np.ndarray, errors: np.ndarray) -> Verdict:
+def classify(
+    cells: Cells, axes: Sequence[LocalSeries], core: np.ndarray, errors: np.ndarray
+) -> CellKinds:
     """Sort cells, which must be in lexical order, given the error of the values in each."""
     pairs = zip(axes, cells.numbers.T, strict=True)
     places = np.stack([np.searchsorted(axis.numbers, own) for axis, own in pairs], 1)
-    heads, bounds, sizes = [a.head() for a in axes], [a.bounds() for a in axes], np.abs(core)
-    step = 1 + 2**23 // (math.prod(max(rank, _DEGREES) for rank in core.shape[1:]) * _DEGREES)
-    verdicts = []
-    for start in range(0, len(places), step):
-        block, error = places[start : start + step], errors[start : start + step, None]
-        rest = _contracted(sizes, bounds, block)[:, 1:].sum(1)
-        verdicts.append(_judge(_contracted(core, heads, block), rest, error))
-    return Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
+    heads = [axis.head() for axis in axes]
+    bounds = [axis.bounds() for axis in axes]
+    sizes = np.abs(core)
+
+    def block(rows: tuple[np.ndarray, np.ndarray]) -> CellKinds:
+        places, errors = rows
+        rest = _contracted(sizes, bounds, places)[:, 1:].sum(1)
+        return _classify(_contracted(core, heads, places), rest, errors[:, None])
+
+    width = _DEGREES * math.prod(max(rank, _DEGREES) for rank in core.shape[1:])
+    return map_blocks(block, (places, errors), 1 + _BLOCK_NUMBERS // width, on_host=True)

@@ -15,16 +15,33 @@ from ..._base.limits import check_memory
 from ...chebyshev.nodes import place
 from ...tensor.formats import Tucker, value_shape
 from ..local import linearised
-from .cells import FLAT, OVERLAP, Cells, halve, judge, whole_box
-from .system import System, as_system, polish, settle
+from .cells import FLAT, OVERLAP, Cells, classify, halve, whole_box
+from .system import System, as_system, onto_zeros, polish
 
 # Touching cells are tried for a curve of zeros from this count on if they are narrow, and from the
 # larger count on in any case. Until then, halving may still part an isolated zero from them.
-_FEW, _NARROW, _MANY = 256, 2.0**-9, 8192
+_FEW = 256
+_MANY = 8192
+_NARROW = 2.0**-9
 _NARROWEST = 2.0**-46
 _BYTES_PER_CELL = 600
 # In float64, a value above this share of the largest may well be meant not to be zero.
 _DOUBTFUL = 1e-10
+# A derivative's error on a face grows with the degree; it is allowed for up to this factor.
+_MOST_FACE_ERROR = 32
+# In a simple cell, so many steps keep the centre's Jacobian, and so many are taken in all.
+_CHORD_STEPS = 5
+_MOST_STEPS = 24
+# Cells touch if their centres are within this many widths on every axis.
+_TOUCHING = 1.25
+# So many cells of a cluster are tried for a curve of zeros.
+_TRIED_CELLS = 32
+# An error of e blurs a zero of multiplicity k over a distance of e^(1/k). A blur may be no wider
+# than that of this multiplicity, nor than the second.
+_MOST_MULTIPLICITY = 5
+_WIDEST_BLUR = 0.1
+# Around a multiple zero, larger values are looked for no nearer than this.
+_LEAST_SURROUNDING = 0.02
 
 
 class _Zeros(NamedTuple):
@@ -36,7 +53,7 @@ class _Zeros(NamedTuple):
 
 def _face_error(series: Tucker) -> int:
     """Return how much larger the error may be on a face: a derivative's grows with the degree."""
-    return min(max(series.shape), 32)
+    return min(max(series.shape), _MOST_FACE_ERROR)
 
 
 def _errors(series: Tucker, cells: Cells) -> np.ndarray:
@@ -49,15 +66,18 @@ def _errors(series: Tucker, cells: Cells) -> np.ndarray:
 
 def _simple_zeros(series: Tucker, cells: Cells) -> _Zeros:
     """Return the zeros of cells that have one at most."""
-    (low, high), points = cells.ends(), cells.centres
-    for turn in range(24):
+    low, high = cells.ends()
+    points = cells.centres
+    for turn in range(_MOST_STEPS):
         values, jacobians = linearised(series, points)
         # With the centre's slopes the iteration contracts. Once it is near, Newton's takes over.
-        if turn == 0 or turn > 4:
+        if turn == 0 or turn >= _CHORD_STEPS:
             inverses = np.linalg.inv(jacobians)
-        steps, errors = np.einsum("pij,pj->pi", inverses, values), np.abs(inverses).sum(2) + 4e-16
-        points, before = np.clip(points - steps, low, high), points
-        if turn > 4 and (np.abs(points - before) <= errors / 2).all():
+        steps = np.einsum("pij,pj->pi", inverses, values)
+        errors = np.abs(inverses).sum(2) + 2 * np.finfo(float).eps
+        before = points
+        points = np.clip(points - steps, low, high)
+        if turn >= _CHORD_STEPS and (np.abs(points - before) <= errors / 2).all():
             break
     # A zero on a face of the box may have strayed outside by as much as its error.
     found = (np.abs(steps) <= errors * _face_error(series)).all(1)
@@ -67,12 +87,13 @@ def _simple_zeros(series: Tucker, cells: Cells) -> _Zeros:
 
 def _clusters(grids: Sequence[Cells]) -> Iterator[np.ndarray]:
     """Yield the numbers of cells that touch, counted through grids that get ever finer."""
-    starts, links = np.cumsum([0, *(len(cells.numbers) for cells in grids)]), []
+    starts = np.cumsum([0, *(len(cells.numbers) for cells in grids)])
+    links = []
     for level, cells in enumerate(grids):
         tree = scipy.spatial.KDTree(cells.centres / cells.width)
-        links.append(starts[level] + tree.query_pairs(1.25, np.inf, output_type="ndarray"))
+        links.append(starts[level] + tree.query_pairs(_TOUCHING, np.inf, output_type="ndarray"))
         for start, finer in zip(starts[level + 1 :], grids[level + 1 :], strict=False):
-            gaps, nearest = tree.query(finer.centres / cells.width, 1, 0, np.inf, 1.25)
+            gaps, nearest = tree.query(finer.centres / cells.width, 1, 0, np.inf, _TOUCHING)
             near = np.flatnonzero(np.isfinite(gaps))
             links.append(np.stack([starts[level] + nearest[near], start + near], 1))
     pairs = np.concatenate(links).T
@@ -81,10 +102,10 @@ def _clusters(grids: Sequence[Cells]) -> Iterator[np.ndarray]:
     yield from np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
-def _is_threaded(series: Tucker, cells: Cells) -> bool:
+def _lie_on_a_curve(series: Tucker, cells: Cells) -> bool:
     """Tell whether most cells lie next to a singular zero, as they do along a curve of zeros."""
-    starts = np.random.default_rng(0).choice(cells.centres, 32)
-    points = settle(series, starts, cells.width)
+    starts = np.random.default_rng(0).choice(cells.centres, _TRIED_CELLS)
+    points = onto_zeros(series, starts, cells.width)
     values, jacobians = linearised(series, points)
     least = np.linalg.svd(jacobians * cells.width, compute_uv=False)[:, -1]
     near = (np.abs(points - starts) <= 2 * cells.width).all(1)
@@ -98,23 +119,25 @@ def _on_curves(series: Tucker, cells: Cells) -> np.ndarray:
     if len(flags) >= enough:
         for members in _clusters([cells]):
             if len(members) >= (enough if len(flags) < 4 * _MANY else _FEW // 8):
-                flags[members] = _is_threaded(series, cells.only(members))
+                flags[members] = _lie_on_a_curve(series, cells.only(members))
     return flags
 
 
 def _subdivide(series: Tucker) -> tuple[list[_Zeros], list[Cells]]:
     """Return the simple zeros, and the cells that stay undecided."""
-    core, (cells, axes) = np.asarray(series.core), whole_box(series)
-    zeros, undecided = [], []
+    core = np.asarray(series.core)
+    cells, axes = whole_box(series)
+    zeros = []
+    undecided = []
     while True:
-        verdict = judge(cells, axes, core, _errors(series, cells))
-        if verdict.single.any():
-            zeros.append(_simple_zeros(series, cells.only(verdict.single)))
-        stuck = verdict.flat | (verdict.open & (cells.width.min() <= _NARROWEST))
-        stuck[verdict.open] |= _on_curves(series, cells.only(verdict.open))
+        kinds = classify(cells, axes, core, _errors(series, cells))
+        if kinds.simple.any():
+            zeros.append(_simple_zeros(series, cells.only(kinds.simple)))
+        stuck = kinds.flat | (kinds.open & (cells.width.min() <= _NARROWEST))
+        stuck[kinds.open] |= _on_curves(series, cells.only(kinds.open))
         if stuck.any():
             undecided.append(cells.only(stuck))
-        cells = cells.only(verdict.open & ~stuck)
+        cells = cells.only(kinds.open & ~stuck)
         if not len(cells.numbers):
             return zeros, undecided
         check_memory(
@@ -127,13 +150,12 @@ def _subdivide(series: Tucker) -> tuple[list[_Zeros], list[Cells]]:
 
 def _as_one_zero(system: System, centre: np.ndarray, extent: np.ndarray) -> np.ndarray | None:
     """Return the zero that a cluster of undecided cells stands for, if it is a single one."""
-    # An error of e blurs a zero of multiplicity k over a distance of e^(1/k). Up to 5 is allowed.
-    if extent.max() > min(3 * system.noise**0.2, 0.1):
+    if extent.max() > min(3 * system.noise ** (1 / _MOST_MULTIPLICITY), _WIDEST_BLUR):
         return None
-    point = settle(system.series, centre[None], extent)
+    point = onto_zeros(system.series, centre[None], extent)
     # A blob in the noise, unlike a zero, has no larger values around it.
     corners = np.array(list(itertools.product((-1, 0, 1), repeat=len(centre))))
-    around = np.clip(centre + corners * max(4 * extent.max(), 0.02), -1, 1)
+    around = np.clip(centre + corners * max(4 * extent.max(), _LEAST_SURROUNDING), -1, 1)
     sizes = np.abs(linearised(system.series, np.vstack([point, around]))[0]).max(1)
     # The middle of a small loop of zeros is no zero.
     stayed = np.abs(point - centre).max() <= extent.max() / 2
@@ -149,9 +171,12 @@ def _multiple_zeros(
     zeros: list[_Zeros] = []
     others = []
     for members in sorted(_clusters(grids), key=len, reverse=True):
-        own, width = centres[members], widths[members]
-        low, high = (own - width / 2).min(0), (own + width / 2).max(0)
-        centre, extent = np.average(own, 0, width.prod(1)), (high - low) / 2
+        own = centres[members]
+        width = widths[members]
+        low = (own - width / 2).min(0)
+        high = (own + width / 2).max(0)
+        centre = np.average(own, 0, width.prod(1))
+        extent = (high - low) / 2
         # Crumbs lie about the rim of a multiple zero.
         if any((np.abs(centre - each.points) <= each.radii).all() for each in zeros):
             continue
@@ -164,7 +189,7 @@ def _multiple_zeros(
             point = _as_one_zero(system, np.where(face, face, start), extent)
         if point is None:
             middle = len(own) // 2
-            others.append(settle(system.series, own[middle][None], width[middle])[0])
+            others.append(onto_zeros(system.series, own[middle][None], width[middle])[0])
         else:
             zeros.append(_Zeros(point[None], np.full((1, len(point)), 2 * extent.max())))
     return zeros, others
@@ -175,7 +200,8 @@ def _distinct(series: Tucker, found: Sequence[_Zeros]) -> np.ndarray:
     if not sum(len(zeros.points) for zeros in found):
         return np.zeros((0, len(series.factors)))
     points, radii = map(np.concatenate, zip(*found, strict=True))
-    points, kept = polish(series, points, radii), np.ones(len(points), bool)
+    points = polish(series, points, radii)
+    kept = np.ones(len(points), bool)
     neighbours = scipy.spatial.KDTree(points).query_ball_point(points, radii.max(1), np.inf)
     for own, near in enumerate(map(np.array, neighbours)):
         same = near[(np.abs(points[near] - points[own]) <= radii[own]).all(1)]
@@ -193,7 +219,8 @@ def _in_order(points: np.ndarray, noise: float) -> np.ndarray:
 
 
 def _check(tucker: Tucker) -> None:
-    ndim, shape = len(tucker.factors), value_shape(tucker)
+    ndim = len(tucker.factors)
+    shape = value_shape(tucker)
     if shape != (ndim,) and (shape, ndim) != ((), 1):
         raise ValueError(
             f"roots needs as many equations as variables, so values of shape ({ndim},), but they "
