@@ -40,9 +40,9 @@ def _row_count(rows: Any) -> int:
 
 
 def _host_blocks(rows: Any, size: int) -> Iterator[Any]:
-    """Yield blocks of NumPy rows. No rows make one empty block."""
+    """Yield blocks of NumPy rows."""
     leaves, structure = jax.tree.flatten(rows)
-    for start in range(0, max(_row_count(rows), 1), size):
+    for start in range(0, _row_count(rows), size):
         yield jax.tree.unflatten(structure, [leaf[start : start + size] for leaf in leaves])
 
 
@@ -78,6 +78,8 @@ def _join(leaf: jax.Array, shares: int, count: int) -> jax.Array:
 
 def map_blocks(fn: Callable[[Any], Any], rows: Any, size: int, *, on_host: bool = False) -> Any:
     """Apply ``fn`` to at most ``size`` rows a device at a time, and join the results."""
+    if on_host and _row_count(rows) <= size:
+        return fn(rows)
     if on_host:
         results = [fn(block) for block in _host_blocks(rows, size)]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
@@ -102,7 +104,7 @@ def add_blocks(
 ) -> Any:
     """Run ``total = add(total, block)`` over blocks of rows. Rows of zeros must add nothing."""
     if on_host:
-        return reduce(add, _host_blocks(rows, size), total) if _row_count(rows) else total
+        return reduce(add, _host_blocks(rows, size), total)
     return with_auto_sharding(partial(_add_blocks, add, size), total, rows)
 
 
@@ -116,6 +118,15 @@ def _add_blocks(add: Callable[[Any, Any], Any], size: int, total: Any, rows: Any
     if in_shard_map():  # what add closes over may vary too, and only a trial shows that
         total = vary_like(total, add(total, jax.tree.map(lambda leaf: leaf[0], blocks)))
     return jax.lax.scan(lambda total, block: (step(total, block), None), total, blocks)[0]
+
+
+def repeat(count: int, step: Callable[[State], State], state: State, *, on_host: bool) -> State:
+    """Run ``state = step(state)`` so many times. On the device, the step is compiled once."""
+    if not on_host:
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state), vary_like(state))
+    for _ in range(count):
+        state = step(state)
+    return state
 
 
 def while_loop(

@@ -60,7 +60,11 @@ def _grid_rows(series: Tucker, fine: Array, axis: int, count: int) -> Array:
     speed = norm(matmul(fine[1:] - fine[:-1], triangle.T), 1)
     path = xp.pad((speed / magnitude(speed.sum()) + 1 / len(speed)).cumsum(), (1, 0))
     marks = np.linspace(0, 1, count, dtype=path.dtype) * path[-1]
-    return path.searchsorted(marks).clip(0, len(fine) - 1)
+    # A node that came twice would pass for a minimum. So count the nodes skipped before each mark,
+    # and let that count never fall.
+    skipped = (path.searchsorted(marks) - np.arange(count)).clip(0, len(fine) - count)
+    skipped = np.maximum.accumulate(skipped) if xp is np else jax.lax.cummax(jnp.asarray(skipped))
+    return skipped + np.arange(count)
 
 
 def _is_local_minimum(heights: Array, axes: Sequence[int]) -> Array:

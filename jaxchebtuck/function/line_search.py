@@ -7,12 +7,13 @@ every valley is polished, on the polynomial through the 17 samples around it.
 """
 
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from numpy.polynomial.polynomial import polyfromroots
 
 from .._base.arrays import Array, einsum, matmul, namespace
+from .._jax.loops import repeat
 from ..chebyshev.nodes import to_values
 from ..chebyshev.series import values_at
 from ..tensor.contractions import all_but
@@ -23,7 +24,7 @@ from .local import in_blocks, rows_at
 _REFINEMENT = 4
 # The samples that a valley is polished on, counted from its lowest.
 _OFFSETS = np.arange(-8, 9)
-_POLISHING_STEPS = 3
+_POLISHING_STEPS = 4
 
 
 def at_fine_nodes(factor: Array) -> Array:
@@ -64,30 +65,36 @@ def _lowest_places(lines: Array) -> Array:
     # Beyond its ends, a sum of cosines is its own mirror image.
     around = abs((centres[..., None] + _OFFSETS[None, None] + last) % (2 * last) - last)
     samples = lines[line[:, None, None], around]
-    matrices = _taylor_matrices().astype(lines.dtype)
-    height, slope, curvature = einsum("dks,pcs->dkpc", matrices, samples)
-    shifts = xp.zeros(centres.shape, lines.dtype)
-    for _ in range(_POLISHING_STEPS):
-        bend = xp.polyval(curvature, shifts)
-        step = xp.polyval(slope, shifts) / xp.where(bend > 0, bend, np.inf)
-        shifts = (shifts - step).clip(-1, 1)
-    best = xp.polyval(height, shifts).argmin(1)
+    polynomials = einsum("dks,pcs->kdpc", _taylor_matrices().astype(lines.dtype), samples)
+
+    def polish(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shifts = state[0]
+        height, slope, bend = xp.polyval(polynomials, shifts[None])
+        return (shifts - slope / xp.where(bend > 0, bend, np.inf)).clip(-1, 1), height
+
+    zeros = xp.zeros_like(samples[..., 0])
+    shifts, heights = repeat(_POLISHING_STEPS, polish, (zeros, zeros), on_host=xp is np)
+    best = heights.argmin(1)
     return -xp.cos((centres.astype(lines.dtype) + shifts)[line, best] * (np.pi / last))
-
-
-def _along_axis(series: Tucker, fine: Array, axis: int, points: Array) -> Array:
-    rows = rows_at(series, points)
-    weights = all_but(series.core, rows, [axis])
-    places = _lowest_places(matmul(weights, fine.T))
-    change = (weights * (values_at(series.factors[axis], places) - rows[axis])).sum(1)
-    moved = (change < 0)[:, None] & (np.arange(len(rows)) == axis)[None]
-    return namespace(points).where(moved, places[:, None], points)
 
 
 def along_axes(series: Tucker, fine: Sequence[Array], points: Array) -> Array:
     """Move each point to the minimum of its line along each axis in turn."""
-    for axis, (count, rank) in enumerate(zip(series.shape, series.ranks, strict=True)):
-        if count > 1:
-            width = max(series.core.size // rank, 3 * len(_OFFSETS) * count)
-            points = in_blocks(partial(_along_axis, series, fine[axis], axis), points, width)
-    return points
+    xp = namespace(points)
+
+    def block(points: Array) -> Array:
+        rows = rows_at(series, points)
+        columns = list(points.T)
+        for axis, factor in enumerate(series.factors):
+            if len(factor) == 1:
+                continue
+            weights = all_but(series.core, rows, [axis])
+            places = _lowest_places(matmul(weights, fine[axis].T))
+            moved = values_at(factor, places)
+            lower = (weights * (moved - rows[axis])).sum(1) < 0
+            columns[axis] = xp.where(lower, places, columns[axis])
+            rows[axis] = xp.where(lower[:, None], moved, rows[axis])
+        return xp.stack(columns, 1)
+
+    width = max(series.core.size // min(series.ranks), 3 * len(_OFFSETS) * max(series.shape))
+    return in_blocks(block, points, width)

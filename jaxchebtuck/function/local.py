@@ -82,10 +82,14 @@ def _derivatives(series: Tucker, points: Array, most: int) -> Array:
     return in_blocks(block, points, (most + 1) * series.core.size // series.ranks[0])
 
 
-def _places(orders: np.ndarray, most: int) -> np.ndarray:
-    """Return where ``_derivatives`` puts those of the orders ``(..., d)``."""
-    listed = _orders(orders.shape[-1], most)
-    return np.apply_along_axis(lambda order: listed.index(tuple(order)), -1, orders)
+@lru_cache(maxsize=64)
+def _gradient_and_hessian_places(ndim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return where ``_derivatives`` of up to the second order puts these."""
+    place = {order: index for index, order in enumerate(_orders(ndim, 2))}
+    once = np.eye(ndim, dtype=int)
+    gradient = [place[tuple(row)] for row in once]
+    hessian = [[place[tuple(row + column)] for column in once] for row in once]
+    return np.array(gradient, np.int32), np.array(hessian, np.int32)
 
 
 def linearised(series: Tucker, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,9 +103,7 @@ def free_slopes(series: Tucker, points: Array) -> tuple[Array, Array]:
     """Return ``(P, d)`` gradients and ``(P, d, d)`` Hessians, zero where a face holds back."""
     xp = namespace(series, points)
     found = _derivatives(series, points, 2)
-    once = np.eye(points.shape[1], dtype=int)
-    gradient = found[:, _places(once, 2)]
-    hessian = found[:, _places(once[:, None] + once[None], 2)]
+    gradient, hessian = (found[:, each] for each in _gradient_and_hessian_places(points.shape[1]))
     free = ~((xp.abs(points) >= 1) & (points * gradient < 0))
     return xp.where(free, gradient, 0), xp.where(free[:, None] & free[..., None], hessian, 0)
 

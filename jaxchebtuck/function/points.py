@@ -8,6 +8,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -186,34 +187,31 @@ def evaluate(
 
     def run(points: Array) -> jax.Array:
         cast = in_precision(points, domain, dtype)
-        return _evaluate(fn, gradient, mesh, data, limits, filler, cast)
+        return _evaluate(_Call(fn, gradient, mesh), data, limits, filler, cast)
 
     return call_padded(run, points, data) if mesh is None else run(points)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+class _Call(NamedTuple, Generic[Data]):
+    """What is static about an evaluation."""
+
+    fn: Pointwise[Data]
+    gradient: bool
+    mesh: Devices | None
+
+
+@partial(jax.jit, static_argnums=0)
 def _evaluate(
-    fn: Pointwise[Data],
-    gradient: bool,
-    mesh: Devices | None,
-    data: Data,
-    limits: jax.Array,
-    fill: jax.Array,
-    points: Coordinates,
+    call: _Call[Data], data: Data, limits: jax.Array, fill: jax.Array, points: Coordinates
 ) -> jax.Array:
-    run = partial(_filled, fn, gradient, mesh)
+    run = partial(_filled, call)
     return with_auto_sharding(run, data, limits, fill, points, rows_like=points.rounded)
 
 
 def _filled(
-    fn: Pointwise[Data],
-    gradient: bool,
-    mesh: Devices | None,
-    data: Data,
-    limits: jax.Array,
-    fill: jax.Array,
-    points: Coordinates,
+    call: _Call[Data], data: Data, limits: jax.Array, fill: jax.Array, points: Coordinates
 ) -> jax.Array:
+    fn, gradient, mesh = call
     *shape, ndim = points.rounded.shape
     dtype = points.rounded.dtype
     rounded, rest = jax.tree.map(lambda part: part.reshape(math.prod(shape), ndim), points)

@@ -1,7 +1,7 @@
 """Powers and quotients. Most are no polynomials, so ``compose`` samples and approximates them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,13 +15,6 @@ if TYPE_CHECKING:
 
 # Whole powers up to this are products. Beyond it, sampling is cheaper.
 _LARGEST_PRODUCT = 4
-
-Function = TypeVar("Function")
-
-
-def register(function: Function) -> Function:
-    """Return the function unchanged."""
-    return function
 
 
 def broadcasting(ufunc: np.ufunc) -> Callable[..., np.ndarray]:

@@ -17,7 +17,7 @@ from jaxchebtuck._base.coordinates import Coordinates
 from jaxchebtuck._jax.barriers import keep_apart
 from jaxchebtuck._jax.indexing import as_int32
 from jaxchebtuck._jax.lapack import safe_for_lapack
-from jaxchebtuck._jax.loops import Pointwise, add_blocks, map_blocks, pointwise, while_loop
+from jaxchebtuck._jax.loops import Pointwise, add_blocks, map_blocks, pointwise, repeat, while_loop
 from jaxchebtuck._jax.padding import call_padded
 from jaxchebtuck._jax.sharding import vary_like, with_auto_sharding
 
@@ -152,3 +152,4 @@ def test_loops_on_the_host_agree_with_those_on_the_device(count):
         assert isinstance(twice, kind)
         assert total == rows.sum()
         assert while_loop(lambda k: k < count, lambda k: k + 1, 0, on_host=on_host) == count
+        assert repeat(count, lambda k: k + 2, 0, on_host=on_host) == 2 * count
