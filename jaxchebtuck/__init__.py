@@ -19,7 +19,8 @@ from .io.saved import load, save
 from .kernels.radial import Coulomb, InversePower, Kernel, Matern, Slater, SmearedCoulomb, Yukawa
 from .lattice.lattice import Lattice
 from .particles.fixed import potential
-from .particles.plan import Plan, plan
+from .particles.making import plan, plan_by_size
+from .particles.plan import Plan
 from .particles.potential import Potential
 from .tensor import CP, Tucker
 
@@ -56,6 +57,7 @@ __all__ = [
     "from_values",
     "load",
     "plan",
+    "plan_by_size",
     "plot",
     "potential",
     "read_charges",

@@ -15,18 +15,21 @@ def ase_calculator(
     *,
     pairs: ArrayLike | None = None,
     scales: ArrayLike = 0.0,
+    widths: ArrayLike | None = None,
 ) -> "ChebTuckCalculator":
     """Return an ASE calculator of energy, forces and stress, from the atoms' initial charges.
 
     The energy is e^2 / (4 pi epsilon_0) times the sum over pairs of q_i q_j kernel(r_ij), in eV,
     with the atoms' ``cell`` and ``pbc``. The stress needs a cell of three vectors. It works in
-    float64 whatever JAX's mode is, and keeps its plan until the atoms outgrow it.
+    float64 whatever JAX's mode is. Structures of up to 256 atoms share a few compiled programs.
+    For a larger one it keeps a plan until the atoms outgrow it.
 
     Args:
         kernel: The potential of a unit charge, with lengths in Å.
         tol: The relative L2 error of the energy; forces get ten times it.
         pairs: ``(P, 2)`` indices of the pairs to scale, as in ``Plan.energy``.
         scales: Their factor, one or one per pair. The default excludes them.
+        widths: The standard deviations of Gaussian charges in Å, one or one per atom.
 
     >>> import ase
     >>> import jaxchebtuck as ct
@@ -41,4 +44,4 @@ def ase_calculator(
         raise ImportError("ase_calculator needs ASE; run: pip install ase") from error
     from ._ase import ChebTuckCalculator
 
-    return ChebTuckCalculator(kernel=kernel, tol=tol, pairs=pairs, scales=scales)
+    return ChebTuckCalculator(kernel=kernel, tol=tol, pairs=pairs, scales=scales, widths=widths)

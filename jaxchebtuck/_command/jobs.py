@@ -1,7 +1,6 @@
 """What the command computes: a potential from charges, or a compressed grid."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -13,14 +12,18 @@ from ..function.chebtuck import ChebTuck
 from ..io.charges.read import Structure
 from ..kernels.radial import Kernel
 from ..near.direct import reference
+from ..particles.accuracy.reference import at_points
+from ..particles.calls import Call, check_structures
 from ..particles.fixed import potential
+from ..particles.geometry.cell import as_pbc
 from ..particles.potential import Potential
 from ..space.vectors import length
 from ..units import _Unit
 
-_QUERIES, _SAMPLES = 50_000, 500
-#: The least tolerance that sums over charges accept.
-_FINEST = 1e-13
+_QUERIES = 50_000
+_SAMPLES = 500
+#: The Ewald sum that checks a periodic potential is this much more accurate than the tolerance.
+_REFERENCE_SHARE = 1e-4
 _Result = TypeVar("_Result")
 
 
@@ -78,20 +81,15 @@ def _relative(found: Array, truth: np.ndarray) -> float:
     return float(np.linalg.norm(np.asarray(found) - truth) / (np.linalg.norm(truth) or 1.0))
 
 
-def _yardstick(
-    system: Structure, phi: Potential, tol: float, points: np.ndarray
+def _exact(
+    system: Structure, kernel: Kernel, tol: float, points: np.ndarray
 ) -> tuple[np.ndarray, str]:
-    """Return better values at the points than those of ``phi``, and where they come from."""
+    """Return exact potentials at the points, and where they come from."""
     positions, charges, cell, pbc = system
     if cell is None:
-        return reference(phi.kernel, positions, charges, points)[:, 0], "a direct sum"
-    # No direct sum converges in a cell. With another cutoff, both ranges differ from those of phi.
-    finer, cutoff = max(tol / 100, _FINEST), 1.2 * phi.cutoff
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given once
-        other = potential(
-            positions, charges, phi.kernel, tol=finer, cutoff=cutoff, cell=cell, pbc=pbc
-        )
-    return np.asarray(other(points)), f"a build with another cutoff and tol {finer:g},"
+        return reference(kernel, positions, charges, points)[:, 0], "a direct sum"
+    (structure,) = check_structures(Call(positions, charges, cell=cell), as_pbc(pbc, True), kernel)
+    return at_points(kernel, structure, points, _REFERENCE_SHARE * tol)[:, 0], "an Ewald sum"
 
 
 def _cell_lines(system: Structure) -> list[tuple[str, str]]:
@@ -117,7 +115,7 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
     # In a skewed cell, long_range is a far larger copy of the stored series.
     figures, lines = _common(phi, phi._series, seconds, rate)
     found = values[: 2 * _SAMPLES].reshape(2, -1)
-    truth, source = _yardstick(system, phi, tol, points[: 2 * _SAMPLES])
+    truth, source = _exact(system, kernel, tol, points[: 2 * _SAMPLES])
     on_charges, in_box = map(_relative, found, truth.reshape(2, -1))
     span = units.factor * np.percentile(values[_SAMPLES:], [1, 99])
     figures |= {
@@ -152,7 +150,8 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
 
 def _view(values: np.ndarray, heights: np.ndarray) -> tuple[float, float | None]:
     """Return a plane to draw, and an end for the colours that a few large values do not set."""
-    sizes, index = np.abs(values), len(heights) // 2
+    sizes = np.abs(values)
+    index = len(heights) // 2
     strengths = sizes.mean((0, 1))
     if strengths[index] < 0.3 * strengths.max():  # such as an orbital's nodal plane
         index = int(np.argmax(strengths))
@@ -165,7 +164,8 @@ def grid_job(values: np.ndarray, axes: tuple[np.ndarray, ...], tol: float) -> Ou
     """Compress a grid, and measure the error at all of its points."""
     (f, report), seconds = _timed(lambda: from_grid(values, axes, tol=tol, full_output=True))
     figures, lines = _common(f, f, seconds, _queried(f, _in_box(f))[1])
-    error, ratio = _relative(f.on_grid(*axes), values), values.size / f.size
+    error = _relative(f.on_grid(*axes), values)
+    ratio = values.size / f.size
     largest = report.details["grid_error"] / (np.abs(values).max() or 1.0)
     figures |= {
         "shape": values.shape,

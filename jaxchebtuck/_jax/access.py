@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import jax
 from jax import lax
 
-from .._base.arrays import add_at
+from .._base.arrays import Array, add_at
 
 
 class Access(Protocol):
@@ -46,8 +46,9 @@ class Block:
         return lax.dynamic_slice_in_dim(array, start, self.size, allow_negative_indices=False)
 
     def add(self, array: jax.Array, place: Any, piece: jax.Array) -> jax.Array:
-        start, piece = getattr(place, self.at), self.read(array, place) + piece
-        return lax.dynamic_update_slice_in_dim(array, piece, start, 0, allow_negative_indices=False)
+        start = getattr(place, self.at)
+        total = self.read(array, place) + piece
+        return lax.dynamic_update_slice_in_dim(array, total, start, 0, allow_negative_indices=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +92,6 @@ class Windows:
         return lax.scan(add_one, array, (corners, piece))[0]
 
 
-def take(array: jax.Array, index: jax.Array) -> jax.Array:
+def take(array: jax.Array, index: Array) -> jax.Array:
     """Return rows by indices that are known to be valid, so that nothing checks them."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -53,7 +53,8 @@ def map_shards(
     if devices is None or count == 0 or in_shard_map():
         return fn(data, rows)
     mesh = devices.mesh()
-    shared, extra = PartitionSpec(mesh.axis_names), round_up(count, mesh.size) - count
+    shared = PartitionSpec(mesh.axis_names)
+    extra = round_up(count, mesh.size) - count
     rows = jax.tree.map(lambda leaf: jnp.concatenate([leaf] + [leaf[-1:]] * extra), rows)
     specs = (PartitionSpec(), shared)
     mapped = jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=shared, check_vma=False)

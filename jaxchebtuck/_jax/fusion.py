@@ -21,12 +21,27 @@ def computed_once(values: jax.Array, keep: jax.Array | None = None) -> jax.Array
     return values / jnp.where(keep, jnp.ones((), values.dtype), jnp.inf)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def lane_dot(left: jax.Array, right: jax.Array, axis: int, tuning: Tuning) -> jax.Array:
-    """Return the sum of ``left * right`` along a short axis that both have in full.
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def lane_sum(values: jax.Array, axis: int, tuning: Tuning) -> jax.Array:
+    """Return the sum along a short axis.
 
     A CPU reduces slowly, but vectorises the sum that is written out term by term.
     """
+    if not tuning.on_host:
+        return jnp.sum(values, axis)
+    lane = partial(jax.lax.index_in_dim, values, axis=axis, keepdims=False)
+    terms = [lane(index) for index in range(values.shape[axis])]
+    return sum(terms[1:], terms[0])
+
+
+@lane_sum.defjvp
+def _lane_sum_jvp(axis: int, tuning: Tuning, primals: Any, tangents: Any) -> Any:
+    return lane_sum(primals[0], axis, tuning), jnp.sum(tangents[0], axis)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def lane_dot(left: jax.Array, right: jax.Array, axis: int, tuning: Tuning) -> jax.Array:
+    """Return the ``lane_sum`` of ``left * right``, along an axis that both have in full."""
     if not tuning.on_host:
         return jnp.sum(left * right, axis)
     lane = partial(jax.lax.index_in_dim, axis=axis, keepdims=False)
@@ -60,7 +75,8 @@ def weighted_gaps(
     """
     if not tuning.on_host:
         return _summed_gaps(weights, rows, columns, axis)
-    kept, summed = (rows, columns) if axis == 2 else (columns, rows)
+    kept = rows if axis == 2 else columns
+    summed = columns if axis == 2 else rows
     terms = [
         jax.lax.index_in_dim(weights, lane, axis, keepdims=False)[:, None]
         * (kept - jax.lax.index_in_dim(summed, lane, 2))

@@ -48,7 +48,8 @@ def polynomial(scheme: Scheme, coefficients: Array, x: Array) -> jax.Array:
 
 
 def _polynomial_jvp(scheme: Scheme, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (coefficients, x), (changes, moves) = primals, tangents
+    coefficients, x = primals
+    changes, moves = tangents
     parts = [] if isinstance(changes, SymbolicZero) else [scheme(changes, x)]
     if not isinstance(moves, SymbolicZero):
         parts.append(polynomial(scheme, derived(coefficients), x) * moves)

@@ -19,21 +19,26 @@ _WIDTH = 0.125  # of a piece, in log k^2
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spectrum:
-    """Polynomials in log k^2 on equal pieces from ``lowest`` = k^2 on. Beyond them it is zero."""
+    """Polynomials in log k^2 on equal pieces from ``lowest`` = k^2 on.
+
+    Above them the transform is negligible, and taken as zero. Below them it is NaN.
+    """
 
     #: ``(power, piece)``, highest power first.
     pieces: Array
     lowest: float = dataclasses.field(metadata=_STATIC)
 
     def __call__(self, squares: SameArray) -> SameArray:
-        """Return the transform at squared wave numbers. Below ``lowest`` it is not valid."""
+        """Return the transform at squared wave numbers."""
         xp = namespace(squares, self.pieces)
-        scaled = xp.log(xp.maximum(squares * (1 / self.lowest), 1)) * (1 / _WIDTH)
+        ratios = squares * (1 / self.lowest)
+        scaled = xp.log(xp.where(ratios < 1, np.nan, ratios)) * (1 / _WIDTH)
         last = self.pieces.shape[1] - 1
         piece = xp.minimum(xp.floor(xp.nan_to_num(scaled)), last)
         place = xp.minimum(2 * (scaled - piece) - 1, 1)
         # Power by power, the look-ups fuse with the sum. All at once, they would fill a grid each.
-        index, total = piece.astype(np.int32), xp.zeros_like(place)
+        index = piece.astype(np.int32)
+        total = xp.zeros_like(place)
         for row in xp.asarray(self.pieces):
             total = total * place + (row[index] if xp is np else take(row, index))
         return total

@@ -14,13 +14,14 @@ from numpy.polynomial import Polynomial
 
 from .._base.arrays import Array, SameArray, einsum, namespace
 from .._jax.polynomials import derived, horner, polynomial
-from ..kernels.sharp import WAVES, Misfit
+from ..kernels.sharp import WAVES, Aliasing
 
 
 @lru_cache(maxsize=32)
 def _pieces(order: int) -> np.ndarray:
     """Return ``(power, spline)`` coefficients on a cell [-1/2, 1/2], highest power first."""
-    position, zero = Polynomial([0.5, 1.0]), Polynomial([0.0])
+    position = Polynomial([0.5, 1.0])
+    zero = Polynomial([0.0])
     pieces = [Polynomial([1.0])]
     for degree in range(1, order):
         padded = [zero, *pieces, zero]
@@ -52,46 +53,53 @@ class Splines:
         """The cells per unit of each coordinate."""
         return np.array(self.cells) / self.spans
 
-    def locate(self, unit: SameArray, axes: slice = slice(None)) -> tuple[SameArray, SameArray]:
-        """Return the cell of each ``(P, d)`` coordinate, and the place in it."""
-        xp, counts = namespace(unit), np.array([self.cells[axes]], unit.dtype)
-        scaled = unit * self.densities[None, axes].astype(unit.dtype)
+    def locate(
+        self, fractional: SameArray, axes: slice = slice(None)
+    ) -> tuple[SameArray, SameArray]:
+        """Return the cell of each ``(P, d)`` coordinate, and the place in it.
+
+        A point on a face, or beyond it by rounding, gets the outermost cell. Callers report those
+        that are farther out.
+        """
+        xp = namespace(fractional)
+        counts = np.array([self.cells[axes]], fractional.dtype)
+        scaled = fractional * self.densities[None, axes].astype(fractional.dtype)
         cell = xp.clip(xp.floor(xp.nan_to_num(scaled) + counts / 2), 0, counts - 1)
         return cell.astype(np.int32), scaled - (cell + (1 - counts) / 2)
 
-    def weights(self, place: SameArray, slope: bool = False) -> SameArray:
-        """Return the ``(..., order)`` values, or slopes per cell, of the splines at a place."""
+    def weights(self, place: SameArray) -> SameArray:
+        """Return the ``(..., order)`` values of the splines at a place."""
         xp = namespace(place)
-        pieces = (derived(_pieces(self.order)) if slope else _pieces(self.order)).astype(
-            place.dtype
-        )
+        pieces = _pieces(self.order).astype(place.dtype)
         evaluate = horner if xp is np else partial(polynomial, horner)
         return xp.asarray(
             evaluate(pieces.reshape(len(pieces), *[1] * place.ndim, -1), place[..., None])
         )
 
-    def jets(self, places: jax.Array, slopes: bool) -> jax.Array:
-        """Return ``(..., 1, order)`` values at places, or with slopes ``(..., 2, order)``."""
-        pieces, powers = _pieces(self.order), [jnp.ones_like(places)]
-        kinds = [pieces, np.pad(derived(pieces), ((1, 0), (0, 0)))][: 1 + slopes]
+    def jets(self, places: jax.Array, derivatives: int) -> jax.Array:
+        """Return ``(..., 1 + derivatives, order)`` values at places, and derivatives per cell."""
+        kinds = [_pieces(self.order)]
+        for _ in range(derivatives):
+            kinds.append(np.pad(derived(kinds[-1]), ((1, 0), (0, 0))))
+        powers = [jnp.ones_like(places)]
         for _ in range(1, self.order):
             powers.append(powers[-1] * places)
         rows = jnp.stack(powers[::-1]).reshape(self.order, -1)
         found = einsum("np,nk->pk", rows, np.hstack(kinds).astype(places.dtype))
         return found.reshape(*places.shape, len(kinds), self.order)
 
-    def spread_out(self, cell: Array, weights: SameArray, axis: int) -> SameArray:
+    def dense_rows(self, cell: Array, weights: SameArray, axis: int) -> SameArray:
         """Return ``(P, order)`` weights as dense rows of one axis's splines."""
         slots = np.arange(self.shape[axis], dtype=np.int32)[None] - cell[:, None]
         where = namespace(weights).where
         terms = [where(slots == k, weights[:, k, None], 0) for k in range(self.order)]
         return sum(terms[1:], terms[0])
 
-    def matrix(self, unit: SameArray, axis: int) -> SameArray:
+    def matrix(self, fractional: SameArray, axis: int) -> SameArray:
         """Return the dense ``(P, shape[axis])`` values of one axis's splines."""
-        xp = namespace(unit)
-        cell, place = self.locate(xp.reshape(unit, (-1, 1)), slice(axis, axis + 1))
-        return self.spread_out(cell[:, 0], self.weights(place[:, 0]), axis)
+        xp = namespace(fractional)
+        cell, place = self.locate(xp.reshape(fractional, (-1, 1)), slice(axis, axis + 1))
+        return self.dense_rows(cell[:, 0], self.weights(place[:, 0]), axis)
 
 
 def _alias_ratios(order: int, angles: np.ndarray) -> np.ndarray:
@@ -106,14 +114,15 @@ def damping(order: int, angles: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _log_misfits(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return, on logarithmic scales, shares of the top wave number and the two misfits there.
+def _log_aliasing(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return, on logarithmic scales, shares of the top wave number and the two errors there.
 
     Along a random direction, each component is uniform. A wave beyond the top one is lost.
     """
     shares = np.concatenate([np.geomspace(1e-5, 0.1, 24)[:-1], np.linspace(0.1, 1.8, 86)])
     angles = np.pi * shares[:, None] * (np.arange(48) + 0.5) / 48
-    ratios, lost = _alias_ratios(order, np.minimum(angles, np.pi)), angles > np.pi
+    ratios = _alias_ratios(order, np.minimum(angles, np.pi))
+    lost = angles > np.pi
     wrong = np.where(lost, 0.5, ratios / (1 + ratios))
     values = np.minimum(6 * wrong.mean(1), 1)
     # The gradient of an alias is that of its own, higher wave number.
@@ -121,8 +130,8 @@ def _log_misfits(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.log(shares), np.log(values), np.log(values * shares**2 + extra)
 
 
-def misfit(order: int, top: float) -> Misfit:
+def aliasing(order: int, top: float) -> Aliasing:
     """Return what splines get wrong, if their top wave number is ``top`` per cutoff."""
-    shares, *logs = _log_misfits(order)
+    shares, *logs = _log_aliasing(order)
     values, gradients = (np.exp(np.interp(np.log(WAVES / top), shares, each)) for each in logs)
-    return Misfit(values, np.maximum(gradients * top**2, values * WAVES**2))
+    return Aliasing(values, np.maximum(gradients * top**2, values * WAVES**2))

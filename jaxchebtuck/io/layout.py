@@ -1,10 +1,9 @@
-"""The saved layout: objects as named arrays, and back. ``docs/files.md`` lists them."""
+"""The saved layout: objects as named arrays, and back. ``docs/formats.md`` lists them."""
 
 import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._base import checks
@@ -14,10 +13,9 @@ from .._base.limits import check_memory
 from ..far.window import Splines
 from ..function.chebtuck import ChebTuck, assemble
 from ..kernels.radial import BUILT_IN, Kernel, as_kernel
-from ..kernels.short_range import ShortRange
+from ..kernels.short_range import short_range_from
 from ..lattice.sites import Sites
-from ..lattice.stencil import Stencil, make_stencil
-from ..near.neighbours import Neighbours
+from ..lattice.stencil import SAVED_FIELDS, make_stencil
 from ..particles.fixed import with_charges
 from ..particles.geometry.cell import as_pbc, checked, frozen
 from ..particles.geometry.region import Region, free_region
@@ -25,7 +23,9 @@ from ..particles.potential import Form, Potential
 from ..particles.smooth import table_from
 from ..tensor.formats import as_tucker
 
-_SITE_FIELDS = ("shape", "spacing", "basis", "charges", "vacancies")
+_CELL_ENTRIES = ("cell", "pbc", "cell_domain", "cell_edges", "cell_centre")
+#: A charge may lie this many edges from the centre of its box, along an open one.
+_INSIDE = 0.51
 
 
 class Stored(NamedTuple):
@@ -45,6 +45,12 @@ class Stored(NamedTuple):
             raise ValueError(
                 f"{name} has dtype {array.dtype} and shape {array.shape}, not {shape}."
             )
+        return array
+
+    def finite(self, name: str, *shape: int | None) -> np.ndarray:
+        """Return an entry of finite floats."""
+        array = self.get(name, "f", *shape)
+        checks.check_finite(array, name)
         return array
 
     def positive(self, name: str) -> float:
@@ -76,33 +82,19 @@ def _fingerprint(kernel: Kernel, cutoff: float) -> np.ndarray:
 def potential_arrays(phi: Potential) -> dict[str, Any]:
     """Return the entries of a Potential: what defines it, and nothing that can be derived."""
     kernel: Any = phi.kernel
-    known, (region, splines, single, _) = type(kernel) in BUILT_IN.values(), phi._form
-    arrays = function_arrays(phi._series) | {
-        "kernel": type(kernel).__name__ if known else f"custom {type(kernel).__name__}",
-        "kernel_parameters": np.array(
-            dataclasses.astuple(kernel) if known else _fingerprint(kernel, phi.cutoff), float
-        ),
-        "cutoff": phi.cutoff,
-        "polynomial": phi._short.polynomial,
-        "single_positions": single,
-    }
-    near = phi._sources
-    if isinstance(near, Stencil):
-        return arrays | {f"lattice_{name}": getattr(near.sites, name) for name in _SITE_FIELDS}
-    assert isinstance(near, Neighbours) and splines is not None
-    if region.cell is not None:
-        arrays |= {"cell": region.cell, "pbc": region.pbc, "cell_domain": region.domain}
-        arrays |= {"cell_edges": region.edges, "cell_centre": region.centre}
-    return arrays | {
-        "positions": np.hstack(jax.tree.leaves(near.positions)),
-        "charges": near.charges,
-        "resolution": splines.cells,
-        "smoothness": splines.order,
-    }
+    name = type(kernel).__name__
+    if type(kernel) in BUILT_IN.values():
+        parameters = np.array(dataclasses.astuple(kernel), float)
+    else:
+        name = f"custom {name}"
+        parameters = _fingerprint(kernel, phi.cutoff)
+    entries = {"kernel": name, "kernel_parameters": parameters}
+    return function_arrays(phi._series) | entries | phi._saved()
 
 
 def _read_kernel(stored: Stored, cutoff: float) -> Kernel:
-    name, parameters = str(stored.arrays["kernel"]), stored.get("kernel_parameters", "f", None)
+    name = str(stored.arrays["kernel"])
+    parameters = stored.get("kernel_parameters", "f", None)
     if not name.startswith("custom "):
         kernel = BUILT_IN[name](*parameters)
         if stored.kernel not in (None, kernel):
@@ -116,7 +108,7 @@ def _read_kernel(stored: Stored, cutoff: float) -> Kernel:
 
 
 def _read_region(stored: Stored, series: ChebTuck) -> Region:
-    if "cell" not in stored.arrays:
+    if not any(name in stored.arrays for name in _CELL_ENTRIES):
         return free_region(checks.as_domain(series.domain, 3))
     pbc = as_pbc(stored.get("pbc", "b", 3), has_cell=True)
     cell = checked(stored.get("cell", "f", 3, 3), pbc)
@@ -127,7 +119,7 @@ def _read_region(stored: Stored, series: ChebTuck) -> Region:
 
 
 def _read_positions(stored: Stored) -> Coordinates:
-    positions = stored.get("positions", "f", None, None)
+    positions = stored.finite("positions", None, None)
     if positions.shape[1] == 3:
         return as_coordinates(positions, stored.dtype)
     if positions.shape[1] != 6:
@@ -139,7 +131,7 @@ def _read_positions(stored: Stored) -> Coordinates:
 def _read_table(stored: Stored, region: Region, series: ChebTuck) -> tuple[Splines, np.ndarray]:
     """Return the look-up table. Version 1 holds one, on cubic cells that overhang the box."""
     if "table" in stored.arrays:
-        table = stored.get("table", "f", None, None, None)
+        table = stored.finite("table", None, None, None)
         order = checks.integer(stored.arrays["table_order"], "table_order")
         cells = checks.per_axis([n - order + 1 for n in table.shape], 3, "The table's cells")
         spans = stored.positive("table_spacing") * np.array(cells) / region.lengths
@@ -153,18 +145,31 @@ def _read_table(stored: Stored, region: Region, series: ChebTuck) -> tuple[Splin
     return splines, table_from(splines, series)
 
 
+def _check_holds(region: Region, positions: np.ndarray) -> None:
+    """Refuse charges that are outside their box, or not wrapped into it."""
+    # Wrapped into the upright columns of a skewed cell, a charge may be a whole edge out.
+    most = np.where(region.periodic, 2 * _INSIDE, _INSIDE)
+    if (np.abs(region.fractional(Coordinates(positions))) > most).any():
+        raise ValueError("positions lie outside the box, so an entry is missing or damaged.")
+
+
 def read_potential(stored: Stored) -> Potential:
     """Return the Potential in a file."""
-    series, cutoff = read_function(stored), stored.positive("cutoff")
+    series = read_function(stored)
+    cutoff = stored.positive("cutoff")
     if series.shape or len(series.domain) != 3:
         raise ValueError(f"the long range is {series}, not one number in three dimensions.")
-    polynomial = to_device(stored.get("polynomial", "f", None), stored.dtype)
-    short = ShortRange(polynomial, _read_kernel(stored, cutoff), cutoff)
-    region, single = _read_region(stored, series), bool(stored.get("single_positions", "b"))
+    polynomial = stored.finite("polynomial", None)
+    short = short_range_from(polynomial, _read_kernel(stored, cutoff), cutoff)
+    short = to_device(short, stored.dtype)
+    region = _read_region(stored, series)
+    single = bool(stored.get("single_positions", "b"))
     if "lattice_shape" in stored.arrays:
-        sites = Sites(*(stored.arrays[f"lattice_{name}"] for name in _SITE_FIELDS))
+        sites = Sites(*(stored.arrays[f"lattice_{name}"] for name in SAVED_FIELDS))
         stencil = make_stencil(sites, cutoff, stored.dtype)
         return Potential(series, short, stencil, None, Form(region, None, single))
-    points, (splines, table) = _read_positions(stored), _read_table(stored, region, series)
-    charges = stored.get("charges", "f", len(points.rounded))
+    points = _read_positions(stored)
+    splines, table = _read_table(stored, region, series)
+    charges = stored.finite("charges", len(points.rounded))
+    _check_holds(region, points.exact()[charges != 0])
     return with_charges(Form(region, splines, single), series, table, short, points, charges)

@@ -18,7 +18,8 @@ from . import layout
 from .atomic import replacing
 from .text import FileFormatError, as_path
 
-_FORMAT, _VERSION = "jaxchebtuck", 2
+_FORMAT = "jaxchebtuck"
+_VERSION = 2
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 _BAD_CONTENT = (KeyError, ValueError, TypeError, IndexError, OverflowError, SyntaxError)
 

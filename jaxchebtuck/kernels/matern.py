@@ -11,7 +11,9 @@ from scipy.special import logsumexp
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 
 # The table covers log z^2 in pieces of unit length. Above it M underflows.
-_LOW, _HIGH, _NODES = -80, 18, 13
+_LOW = -80
+_HIGH = 18
+_NODES = 13
 
 
 @lru_cache(maxsize=16)

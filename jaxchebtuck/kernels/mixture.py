@@ -8,11 +8,13 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from .radial import Kernel
+from .forms import rule_nodes
+from .radial import BUILT_IN, Kernel
 
 _EPS = float(np.finfo(np.float64).eps)
 # How far the quadrature runs in log t on either side of 1 / r.
-_WIDE, _NARROW = 42.0, 3.5
+_WIDE = 42.0
+_NARROW = 3.5
 
 
 class Mixture(NamedTuple):
@@ -55,7 +57,7 @@ def density(kernel: Kernel, rates: np.ndarray) -> np.ndarray:
 def terms_at(kernel: Kernel, nodes: np.ndarray, step: float) -> Mixture:
     """Return the terms of the trapezoidal rule in log t at these of its nodes."""
     with np.errstate(under="ignore"):
-        rates, slopes = kernel._nodes(nodes)
+        rates, slopes = rule_nodes(kernel, nodes)
     return Mixture(step * slopes * density(kernel, rates), rates)
 
 
@@ -85,13 +87,14 @@ def _fine(kernel: Kernel, nearest: float, farthest: float) -> Mixture:
 def exact(kernel: Kernel, distances: np.ndarray) -> np.ndarray:
     """Return the kernel at a few positive distances in float64, whatever JAX's precision is."""
     # Rounded limits let calls share a rule.
-    low, high = math.floor(math.log(distances.min())), math.ceil(math.log(distances.max()))
+    low = math.floor(math.log(distances.min()))
+    high = math.ceil(math.log(distances.max()))
     return _fine(kernel, math.exp(low), math.exp(high))(distances)
 
 
 def check_density(kernel: Kernel, nearest: float, farthest: float) -> None:
-    """Refuse a user's kernel whose ``density`` does not give its ``__call__``."""
-    if type(kernel).__module__ == Kernel.__module__:
+    """Refuse a user's kernel whose ``density`` does not give its ``__call__``, which is summed."""
+    if type(kernel) in BUILT_IN.values():
         return
     distances = np.geomspace(nearest, farthest, 32)
     with jax.ensure_compile_time_eval():
@@ -120,20 +123,26 @@ def longest_step(kernel: Kernel, distances: np.ndarray, allowed: np.ndarray) -> 
         )
         return bool((np.hypot(*(rule(distances) - truth for rule in rules)) <= allowed).all())
 
-    short, long = 0.01, 0.9
+    short = 0.01
+    long = 0.9
     for _ in range(8):
         middle = math.sqrt(short * long)
-        short, long = (middle, long) if holds(middle) else (short, middle)
+        if holds(middle):
+            short = middle
+        else:
+            long = middle
     return short
 
 
 def gauss_rule(terms: Mixture, count: int) -> Mixture:
     """Return the Gauss rule of ``count`` points for the terms, seen as a measure in t^2."""
-    total, top = terms.weights.sum(), terms.rates[-1]
+    total = terms.weights.sum()
+    top = terms.rates[-1]
     points = (terms.rates / top) ** 2
     vectors = [np.sqrt(terms.weights / total)]
     for _ in range(count - 1):
-        known, vector = np.array(vectors), points * vectors[-1]
+        known = np.array(vectors)
+        vector = points * vectors[-1]
         for _ in range(2):
             vector = vector - (known @ vector) @ known
         if np.linalg.norm(vector) < 1e-14:
@@ -156,7 +165,8 @@ def merge_wide(mixture: Mixture, distances: np.ndarray, allowed: np.ndarray) -> 
         wide = mixture.rates * distances.max() <= reach
         if not wide.any():
             continue
-        tail, rest = mixture.select(wide), mixture.select(~wide)
+        tail = mixture.select(wide)
+        rest = mixture.select(~wide)
         truth = tail(distances)
         for count in range(1, min(len(best.rates) - len(rest.rates), 20)):
             rule = gauss_rule(tail, count)

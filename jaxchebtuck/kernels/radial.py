@@ -11,21 +11,16 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import ArrayLike
-from .._jax.polynomials import estrin, polynomial
+from .clouds import cloud
 from .matern import matern_of_square
-from .roots import inverse_power
-
-# The series of erf(z) / z in z^2, highest power first.
-_ERF_SERIES = np.array(
-    [2 / math.sqrt(math.pi) * (-1) ** n / (math.factorial(n) * (2 * n + 1)) for n in range(16)]
-)[::-1]
 
 
 class Kernel(abc.ABC):
     """A function of distance that is a mixture of Gaussians.
 
     A subclass gives ``__call__`` and ``density``, such that kernel(r) is the integral over t > 0
-    of density(t) exp(-t^2 r^2), with a smooth density. Instances are static under ``jit``, so they
+    of density(t) exp(-t^2 r^2), with a smooth density, and it sets ``singular``. That is the whole
+    interface, also for a subclass of a built-in kernel. Instances are static under ``jit``, so they
     must be hashable and must not change: a frozen dataclass serves.
     """
 
@@ -39,18 +34,6 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def density(self, t: np.ndarray) -> np.ndarray:
         """Return the non-negative weight of exp(-t^2 r^2) in the mixture, as NumPy code."""
-
-    def _nodes(self, nominal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rates for the nodes of a rule in log t, and their slopes in that variable."""
-        return nominal, nominal
-
-    def _of_square(self, squares: jax.Array) -> jax.Array:
-        """Return the kernel from squared distances; at zero, with no slope."""
-        return self(jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares))))
-
-    def _with_slope(self, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return that, and the factor that turns a separation into the kernel's gradient."""
-        return jax.jvp(self._of_square, (squares,), (jnp.full_like(squares, 2),))
 
 
 def _distances(distances: ArrayLike) -> jax.Array:
@@ -73,12 +56,6 @@ class Coulomb(Kernel):
         """Return 2 / sqrt(pi)."""
         return np.full_like(t, 2 / math.sqrt(math.pi))
 
-    def _of_square(self, squares: jax.Array) -> jax.Array:
-        return inverse_power(squares, 1)
-
-    def _with_slope(self, squares: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return inverse_power(squares, 1), -inverse_power(squares, 3)
-
 
 @dataclasses.dataclass(frozen=True)
 class Yukawa(Kernel):
@@ -100,10 +77,6 @@ class Yukawa(Kernel):
         """Return 2 / sqrt(pi) exp(-kappa^2 / 4 t^2)."""
         return 2 / math.sqrt(math.pi) * np.exp(-((self.kappa / (2 * t)) ** 2))
 
-    def _of_square(self, squares: jax.Array) -> jax.Array:
-        inverse = inverse_power(squares, 1)
-        return jnp.exp(-self.kappa * squares * inverse) * inverse
-
 
 @dataclasses.dataclass(frozen=True)
 class SmearedCoulomb(Kernel):
@@ -118,30 +91,13 @@ class SmearedCoulomb(Kernel):
     def __post_init__(self) -> None:
         object.__setattr__(self, "width", checks.positive(self.width, "width"))
 
-    @property
-    def _rate(self) -> float:
-        return 1 / (math.sqrt(2) * self.width)
-
     def __call__(self, distances: ArrayLike) -> jax.Array:
         """Return erf(r / (sqrt(2) width)) / r, and its limit at zero."""
-        return self._of_square(_distances(distances) ** 2)
+        return cloud((_distances(distances) / self.width) ** 2, 1.0) / self.width
 
     def density(self, t: np.ndarray) -> np.ndarray:
         """Return 2 / sqrt(pi) up to t = 1 / (sqrt(2) width), and zero beyond."""
-        return np.where(t <= self._rate, 2 / math.sqrt(math.pi), 0.0)
-
-    def _nodes(self, nominal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # The rates approach the density's step and never pass it, so the rule sees no step.
-        squares = (nominal / self._rate) ** 2
-        shares = np.sqrt(-np.expm1(-squares))
-        return self._rate * shares, self._rate * squares * np.exp(-squares) / shares
-
-    def _of_square(self, squares: jax.Array) -> jax.Array:
-        scaled = squares * self._rate**2
-        near = scaled < 0.5  # here the quotient's derivatives would lose their digits
-        series = polynomial(estrin, _ERF_SERIES.astype(squares.dtype), jnp.where(near, scaled, 0))
-        root = jnp.sqrt(jnp.where(near, 1, scaled))
-        return self._rate * jnp.where(near, series, jax.lax.erf(root) / root)
+        return np.where(math.sqrt(2) * self.width * t <= 1, 2 / math.sqrt(math.pi), 0.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,11 +119,6 @@ class InversePower(Kernel):
     def density(self, t: np.ndarray) -> np.ndarray:
         """Return 2 t^(p - 1) / Gamma(p / 2)."""
         return np.minimum(2 * t ** (self.p - 1) / math.gamma(self.p / 2), 1e250)
-
-    def _of_square(self, squares: jax.Array) -> jax.Array:
-        if self.p % 1:
-            return squares ** (-self.p / 2)
-        return inverse_power(squares, int(self.p))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,15 +157,12 @@ class Matern(Kernel):
 
     def __call__(self, distances: ArrayLike) -> jax.Array:
         """Return the covariance at these distances."""
-        return self._of_square(_distances(distances) ** 2)
+        return matern_of_square(self.nu, 2 * self.nu * (_distances(distances) / self.length) ** 2)
 
     def density(self, t: np.ndarray) -> np.ndarray:
         """Return 2 a^nu exp(-a) / (t Gamma(nu)), with a = nu / (2 length^2 t^2)."""
         a = self.nu / (2 * (self.length * t) ** 2)
         return 2 / t * np.exp(self.nu * np.log(a) - a - math.lgamma(self.nu))
-
-    def _of_square(self, squares: jax.Array) -> jax.Array:
-        return matern_of_square(self.nu, squares * (2 * self.nu / self.length**2))
 
 
 #: The kernels of this package, by name.

@@ -1,9 +1,10 @@
-"""The sharpest range split for a grid. Host code, in float64, with lengths in cutoffs.
+"""The sharpest range split for a mesh. Host code, in float64, with lengths in cutoffs.
 
 The long range is the kernel itself beyond the cutoff, and inside it a polynomial in r^2 that joins
-with the same value and slope. Least squares picks that polynomial, so that the long range has as
-little as can be of the waves that the grid gets wrong. This is the optimised breakup of Natoli and
-Ceperley (J. Comput. Phys. 117, 171), weighted by the grid's own error. It serves every kernel.
+with the same value and slope. A mesh represents long waves well and short ones badly. Least
+squares picks the polynomial for which the long range's transform, weighted by that error, is least.
+This is the optimised breakup of Natoli and Ceperley (J. Comput. Phys. 117, 171). It serves every
+kernel.
 """
 
 import math
@@ -17,12 +18,16 @@ from scipy.special import roots_legendre
 from . import mixture
 from .mixture import Mixture
 from .radial import Kernel
-from .short_range import ShortRange
+from .short_range import ShortRange, short_range_from
 
 #: The wave numbers at which errors are weighed.
 WAVES = np.concatenate([np.geomspace(1e-3, 2, 36)[:-1], np.arange(2, 200, 0.5)])
 #: Gaussians up to this rate are transformed in closed form. The others end before ``_RING`` does.
-WIDE, _RING = 2.0, 3.1
+WIDE = 2.0
+_RING = 3.1
+#: The range of the kernel's mixture, in the logarithm of the rate.
+_WIDEST = -50
+_NARROWEST = 21
 _MOST_TERMS = 28
 
 
@@ -54,7 +59,8 @@ def _rules() -> _Rules:
         radii = low + (high - low) * (nodes + 1) / 2
         return _Shell(radii, 2 * np.pi * (high - low) * weights * radii**2)
 
-    inner, ring = shell(0, 1, 112), shell(1, _RING, 160)
+    inner = shell(0, 1, 112)
+    ring = shell(1, _RING, 160)
     shapes = np.zeros((_MOST_TERMS + 2, _MOST_TERMS))
     for degree in range(_MOST_TERMS):
         series = chebyshev.chebmul(chebyshev.chebfromroots([1, 1]), [0] * degree + [1])
@@ -95,10 +101,13 @@ def _step(kernel: Kernel, log_cutoff: int) -> float:
 @lru_cache(maxsize=256)
 def outside(kernel: Kernel, cutoff: float) -> Outside:
     """Return the part of the long range that no choice changes."""
-    step, rules = _step(kernel, round(math.log(cutoff))), _rules()
-    weights, rates = mixture.terms_at(kernel, np.exp(np.arange(-50, 21, step)) / cutoff, step)
+    step = _step(kernel, round(math.log(cutoff)))
+    rules = _rules()
+    logs = step * np.arange(round(_WIDEST / step), round(_NARROWEST / step))
+    weights, rates = mixture.terms_at(kernel, np.exp(logs) / cutoff, step)
     whole = Mixture(mixture.lumped(weights), rates * cutoff)
-    wide, narrow = whole.select(whole.rates <= WIDE), whole.select(whole.rates > WIDE)
+    wide = whole.select(whole.rates <= WIDE)
+    narrow = whole.select(whole.rates > WIDE)
     at_cutoff = whole.weights * np.exp(-(whole.rates**2))
     slope = -at_cutoff @ whole.rates**2 / 2
     line = np.array([at_cutoff.sum() - slope, slope])
@@ -113,20 +122,21 @@ def _compact_values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the long range less its wide Gaussians, inside the cutoff and in the ring."""
     rules = _rules()
-    radii, flat = rules.inner.radii, wide.rates < 1e-9
+    radii = rules.inner.radii
+    flat = wide.rates < 1e-9
     inner = chebyshev.chebval(2 * radii**2 - 1, series) - wide.weights[flat].sum()
     return inner - wide.select(~flat)(radii), narrow.select(narrow.rates < 27)(rules.ring.radii)
 
 
-class Misfit(NamedTuple):
-    """The mean squared relative error of a grid at ``WAVES``: of values, and of gradients."""
+class Aliasing(NamedTuple):
+    """The mean squared relative error of a mesh at ``WAVES``: of values, and of gradients."""
 
     values: np.ndarray
     gradients: np.ndarray
 
 
-class Errors(NamedTuple):
-    """What a grid gets wrong of one unit charge's potential and field."""
+class MeshErrors(NamedTuple):
+    """What a mesh gets wrong of one unit charge's potential and field."""
 
     #: The square roots of the integrals over space of the squared errors.
     potential: float
@@ -137,30 +147,30 @@ class Errors(NamedTuple):
 
 
 class Fitter:
-    """Finds the best polynomial of any kernel, for one grid."""
+    """Finds the best polynomial of any kernel, for one mesh."""
 
-    def __init__(self, misfit: Misfit, terms: int) -> None:
+    def __init__(self, aliasing: Aliasing, terms: int) -> None:
         self._terms = min(terms, _MOST_TERMS)
         self._volumes = np.gradient(WAVES) * WAVES**2 / (2 * np.pi**2)
-        self._misfit = np.array(misfit)
-        self._weights = np.sqrt(self._volumes * misfit.gradients)
+        self._aliasing = np.array(aliasing)
+        self._weights = np.sqrt(self._volumes * aliasing.gradients)
         self._columns = _rules().shapes_to_waves[:, : self._terms]
         self._q, r = np.linalg.qr(self._weights[:, None] * self._columns)
         self._inverse = np.linalg.inv(r)
 
-    def amounts(self, beyond: Outside, terms: int | None = None) -> np.ndarray:
+    def coefficients(self, beyond: Outside, terms: int | None = None) -> np.ndarray:
         """Return how much of each shape the polynomial takes, using at most ``terms`` of them."""
         projection = (self._weights * beyond.spectrum) @ self._q
         return -self._inverse[:terms, :terms] @ projection[:terms]
 
-    def errors(self, beyond: Outside, amounts: np.ndarray) -> Errors:
+    def errors(self, beyond: Outside, coefficients: np.ndarray) -> MeshErrors:
         """Return the errors that remain, in the kernel's own lengths."""
-        spectrum = np.abs(beyond.spectrum + self._columns[:, : len(amounts)] @ amounts)
+        spectrum = np.abs(beyond.spectrum + self._columns[:, : len(coefficients)] @ coefficients)
         peak = spectrum.max() or 1.0
-        spread = peak * np.sqrt(self._misfit @ (self._volumes * (spectrum / peak) ** 2))
-        own = np.sqrt(self._misfit) @ (self._volumes * spectrum)
+        spread = peak * np.sqrt(self._aliasing @ (self._volumes * (spectrum / peak) ** 2))
+        own = np.sqrt(self._aliasing) @ (self._volumes * spectrum)
         cutoff = beyond.cutoff
-        return Errors(spread[0] * cutoff**1.5, spread[1] * cutoff**0.5, own[0], own[1] / cutoff)
+        return MeshErrors(spread[0] * cutoff**1.5, spread[1] * cutoff**0.5, own[0], own[1] / cutoff)
 
 
 class SharpSplit(NamedTuple):
@@ -189,11 +199,11 @@ class SharpSplit(NamedTuple):
     def short_range(self) -> ShortRange:
         """Return the remainder, on the host."""
         powers = chebyshev.cheb2poly(self.series)[::-1]
-        return ShortRange(powers.copy(), self.beyond.kernel, self.beyond.cutoff)
+        return short_range_from(powers, self.beyond.kernel, self.beyond.cutoff)
 
 
-def sharp_split(beyond: Outside, amounts: np.ndarray) -> SharpSplit:
-    """Return the split whose polynomial takes these amounts of the shapes."""
-    series = _rules().shapes[: len(amounts) + 2, : len(amounts)] @ amounts
+def sharp_split(beyond: Outside, coefficients: np.ndarray) -> SharpSplit:
+    """Return the split whose polynomial takes these coefficients of the shapes."""
+    series = _rules().shapes[: len(coefficients) + 2, : len(coefficients)] @ coefficients
     series[:2] += beyond.line
     return SharpSplit(beyond, series)

@@ -9,7 +9,7 @@ from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 from . import mixture
 from .mixture import Mixture
 from .radial import Kernel
-from .short_range import ShortRange
+from .short_range import ShortRange, short_range_from
 
 #: Beyond the cutoff, the mixture may err by this share of the pair error, falling off as 1 / r.
 FAR_SHARE = 0.1
@@ -55,7 +55,7 @@ def short_range(split: Split) -> ShortRange:
     allowed = max(0.03 * split.error, 2e-16 * np.abs(series).sum())
     series = series[: np.flatnonzero(np.abs(series) > allowed).max(initial=0) + 1]
     powers = np.polynomial.chebyshev.cheb2poly(series)[::-1]
-    return ShortRange(powers.copy(), split.kernel, split.cutoff)
+    return short_range_from(powers, split.kernel, split.cutoff)
 
 
 def nodes_for(split: Split, length: float) -> int:

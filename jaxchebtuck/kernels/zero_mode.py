@@ -16,6 +16,9 @@ from .mixture import Mixture
 from .radial import Kernel
 from .sharp import SharpSplit
 
+#: A term counts as differing from that of 1 / r from this share on.
+_DISCERNIBLE = 1e-8
+
 
 class ZeroMode(NamedTuple):
     """Wide Gaussians, and what a unit charge adds everywhere, times the volume of the cell.
@@ -35,14 +38,20 @@ def far_power(kernel: Kernel, length: float) -> float:
     return 1 + math.log2(upper / lower) if min(lower, upper) > 1e-300 else math.inf
 
 
-def _is_coulomb(power: float) -> bool:
+def is_coulomb(power: float) -> bool:
+    """Tell whether a ``far_power`` is that of 1 / r."""
     return abs(power - 1) < 1e-9
 
 
+def diverges(power: float, periodic: int) -> bool:
+    """Tell whether the sum over images is infinite, and not that of 1 / r, which has rules."""
+    return periodic > 0 and power < periodic + 1e-9 and not is_coulomb(power)
+
+
 def check_convergence(kernel: Kernel, periodic: int, length: float) -> None:
-    """Refuse a kernel whose sum over images is infinite, but for 1 / r, which has rules."""
+    """Refuse a kernel whose sum over images ``diverges``."""
     power = far_power(kernel, length)
-    if periodic and power < periodic + 1e-9 and not _is_coulomb(power):
+    if diverges(power, periodic):
         raise ValueError(
             f"kernel {kernel!r} falls off as 1 / r^{power:.6g}, so its sum over a lattice that is "
             f"periodic in {periodic} direction(s) diverges; use a power above {periodic}, a "
@@ -53,17 +62,19 @@ def check_convergence(kernel: Kernel, periodic: int, length: float) -> None:
 def zero_mode(split: SharpSplit, periodic: int, diameter: float, accuracy: float) -> ZeroMode:
     """Return the zero mode, good to a relative ``accuracy`` across an open ``diameter``."""
     beyond = split.beyond
-    coulomb = periodic > 0 and _is_coulomb(far_power(beyond.kernel, beyond.cutoff))
+    coulomb = periodic > 0 and is_coulomb(far_power(beyond.kernel, beyond.cutoff))
     if periodic == 3 and coulomb:
         return ZeroMode(beyond.wide, split.inner_integral() - _ball_integral(split))
     widest = beyond.wide.rates * diameter <= 2
-    tail, rest = beyond.wide.select(widest), beyond.wide.select(~widest)
+    tail = beyond.wide.select(widest)
+    rest = beyond.wide.select(~widest)
     # Averaged along a periodic direction, a Gaussian leaves its integral.
     means = tail.weights * (math.sqrt(math.pi) / tail.rates) ** periodic
-    if coulomb:
-        constant, logarithm = _coulomb_tail(means, tail.rates, periodic, beyond.step)
-    else:
-        constant, logarithm = _convergent_tail(means), 0.0
+    # The first term stands for all wider ones, which the running means take in their own way.
+    constants, logarithm = running_means(
+        tail.select(slice(1, None)), beyond.step, periodic, coulomb
+    )
+    constant = float(constants[-1])
     if periodic == 3:
         return ZeroMode(rest, constant + float(split.transform(np.zeros(()), rest)))
     curvatures = Mixture(means * tail.rates**2, tail.rates)
@@ -83,25 +94,28 @@ def _ball_integral(split: SharpSplit) -> float:
     return float(weights @ (gammainc(1.5, rates**2) * (math.sqrt(math.pi) / rates) ** 3))
 
 
-def _convergent_tail(means: np.ndarray) -> float:
-    """Return the sum of the means. The first term stands for all wider ones, so it is replaced."""
-    return float(mixture.lumped(means[1:]).sum())
+def running_means(
+    terms: Mixture, step: float, periodic: int, coulomb: bool
+) -> tuple[np.ndarray, float]:
+    """Return, for each term of a rule in log t, the sum of the means of it and all wider ones.
 
-
-def _coulomb_tail(
-    means: np.ndarray, rates: np.ndarray, periodic: int, step: float
-) -> tuple[float, float]:
-    """Return what remains of the divergent sum, if 1 / r has the means -2 pi |z| or -2 ln(rho / L).
-
-    The second number is the factor of ln L.
+    Under 1 / r that sum diverges, and what remains of it is fixed by the conventions: a charge has
+    the mean potential -2 pi |z| over a slab, and -2 ln(rho / L) around a wire. The second result is
+    the factor of ln L. A crystal under 1 / r needs no such sum.
     """
-    means, rates = means[1:], rates[1:]
-    steps = np.arange(len(rates))
+    means = terms.weights * (math.sqrt(math.pi) / terms.rates) ** periodic
+    if not coulomb:
+        return np.cumsum(mixture.lumped(means)), 0.0
+
     # Wide enough, every term is that of a multiple of 1 / r. What differs from it converges.
-    pure = means[0] * np.exp((1 - periodic) * step * steps)
-    differs = np.abs(means - pure) > 1e-12 * pure
-    excess, edge = float((means - pure)[differs].sum()), rates[0] * math.exp(step * steps[-1])
+    logs = step * np.arange(len(means))
+    pure = means[0] * np.exp((1 - periodic) * logs)
+    differs = np.maximum.accumulate(np.abs(means - pure) > _DISCERNIBLE * pure)
+    excess = np.where(differs, means - pure, 0)
+    # Before that, the differences are lost in rounding. Their share falls as t^2.
+    excess[np.argmax(differs)] /= -math.expm1((periodic - 3) * step)
     if periodic == 2:  # the geometric series, continued beyond its convergence
-        return excess - pure[-1] / math.expm1(step), 0.0
+        return np.cumsum(excess) - pure / math.expm1(step), 0.0
     strength = means[0] / step
-    return excess + strength * (np.euler_gamma / 2 + math.log(edge) + step / 2), strength
+    edges = math.log(terms.rates[0]) + logs + step / 2
+    return np.cumsum(excess) + strength * (np.euler_gamma / 2 + edges), strength

@@ -92,7 +92,8 @@ def jets(sites: Sites, kernel: Kernel, points: np.ndarray) -> np.ndarray:
 
 def energy(sites: Sites, kernel: Kernel) -> tuple[float, float]:
     """Return the sum over pairs of occupied sites, and an estimate of its rounding error."""
-    nearest, farthest = sites._nearest(), float(np.linalg.norm(np.ptp(sites._corners(), axis=0)))
+    nearest = sites._nearest()
+    farthest = float(np.linalg.norm(np.ptp(sites._corners(), axis=0)))
     rule = _whole_kernel(kernel, nearest, max(farthest, nearest))
     sums = []
     for count, spacing, shifts in zip(sites.shape, sites.spacing, sites.basis.T, strict=True):
@@ -104,7 +105,8 @@ def energy(sites: Sites, kernel: Kernel) -> tuple[float, float]:
     pairs = np.outer(sites.charges, sites.charges).ravel()
     terms = [pairs[:, None] * _off_site(*sums) * rule.weights / 2]
     if len(sites.vacancies):
-        holes, missing = sites._place(sites.vacancies), sites.charges[sites.vacancies[:, 3]]
+        holes = sites._place(sites.vacancies)
+        missing = sites.charges[sites.vacancies[:, 3]]
         for rows in np.array_split(
             np.arange(len(holes)), 1 + len(holes) * len(sites.basis) // 2**13
         ):

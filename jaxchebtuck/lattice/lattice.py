@@ -13,10 +13,10 @@ from ..chebyshev.series import kept_length
 from ..function.chebtuck import assemble
 from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..kernels.split import Split, merged, nodes_for, short_range, split_kernel
-from ..particles import charges as inputs
+from ..particles import inputs
+from ..particles.accuracy.probes import Probes, probe_points, refine_until
 from ..particles.geometry.region import free_region
 from ..particles.potential import Form, Potential
-from ..particles.probes import Probes, probe_points, refine_until
 from ..tensor.fixed_rank import compose
 from ..tensor.formats import Tucker, sum_terms
 from ..tensor.subspace import leading_singular
@@ -61,7 +61,8 @@ class Lattice(Sites):
 
         The sum is taken to rounding at any ``tol``, and warns if cancellation leaves more than it.
         """
-        kernel, tol = as_kernel(kernel), inputs.particle_tol(tol, np.dtype(np.float64))
+        kernel = as_kernel(kernel)
+        tol = inputs.particle_tol(tol, np.dtype(np.float64))
         rows = max(self.shape) * len(self.basis) ** 2
         check_memory(64 * rows, f"The energy of {self!r}", "pass a smaller shape or basis")
         if self.count < 2:
@@ -79,7 +80,7 @@ class Lattice(Sites):
         self,
         kernel: Kernel = Coulomb(),
         domain: ArrayLike | None = None,
-        tol: float = 1e-6,
+        tol: float | None = None,
         cutoff: float | None = None,
     ) -> Potential:
         """Return the ``Potential`` of the lattice, checked at sample points as in ``potential``.
@@ -89,7 +90,8 @@ class Lattice(Sites):
         """
         checks.require_eager("Lattice.potential", "call it outside, and use the result inside")
         dtype = checks.float_dtype()
-        kernel, tol = as_kernel(kernel), inputs.particle_tol(tol, dtype)
+        kernel = as_kernel(kernel)
+        tol = inputs.particle_tol(tol, dtype)
         cutoff = None if cutoff is None else checks.positive(cutoff, "cutoff")
         around = inputs.box_around(self._corners(), 0.15, 3 * self._nearest())
         box = around if domain is None else checks.as_domain(domain, 3)
@@ -114,12 +116,11 @@ class Lattice(Sites):
 
 def _sites_in(sites: Sites, box: Domain) -> np.ndarray:
     """Return the positions of a seeded sample of the sites in a box."""
-    rng, (low, high) = np.random.default_rng(0), np.array(box).T / sites.spacing
+    rng = np.random.default_rng(0)
+    low, high = np.array(box).T / sites.spacing
     last = np.array(sites.shape) - 1
-    first, stop = (
-        np.floor(low).clip(0, last).astype(int),
-        np.ceil(high).clip(0, last).astype(int) + 1,
-    )
+    first = np.floor(low).clip(0, last).astype(int)
+    stop = np.ceil(high).clip(0, last).astype(int) + 1
     sample = sites._place(rng.integers([*first, 0], [*stop, len(sites.basis)], (1024, 4)))
     return np.delete(sample, inputs.outside(sample, box), 0)
 
@@ -128,11 +129,13 @@ def _choose_split(
     sites: Sites, kernel: Kernel, box: Domain, error: float, cutoff: float | None
 ) -> Split:
     """Return the split whose look-ups are modelled as the cheapest, in nanoseconds."""
-    lengths, nearest = inputs.side_lengths(box), sites._nearest()
+    lengths = inputs.side_lengths(box)
+    nearest = sites._nearest()
     diameter = 1.001 * float(
         np.linalg.norm(np.ptp(np.vstack([np.array(box).T, sites._corners()]), axis=0))
     )
-    holes, tried = len(sites.vacancies), []
+    holes = len(sites.vacancies)
+    tried = []
     for radius in [cutoff] if cutoff else 1.5 * nearest * 1.25 ** np.arange(60):
         visits = stencil_size(sites, radius)
         # On a lattice the errors of pairs are not noise: they can all have one sign.
@@ -153,9 +156,12 @@ def _choose_split(
 
 def _long_range(sites: Sites, split: Split, box: Domain, error: float) -> Tucker:
     """Return the wide Gaussians of all sites, less those of the vacancies, to an absolute error."""
-    (weights, rates), holes = split.wide, sites._place(sites.vacancies)
+    weights, rates = split.wide
+    holes = sites._place(sites.vacancies)
     missing = -sites.charges[sites.vacancies[:, 3]]
-    rows, singles, backs = [], [], []
+    rows = []
+    singles = []
+    backs = []
     for axis, span in enumerate(box):
         count = nodes_for(split, span[1] - span[0])
         distinct, back = np.unique_inverse(holes[:, axis])
@@ -170,7 +176,8 @@ def _long_range(sites: Sites, split: Split, box: Domain, error: float) -> Tucker
             to_coefficients(np.exp(-(((nodes[:, None] - distinct)[..., None] * rates) ** 2)))
         )
         backs.append(back)
-    strengths, bases = np.outer(sites.charges, weights).ravel(), []
+    strengths = np.outer(sites.charges, weights).ravel()
+    bases = []
     sizes = np.abs(strengths) * math.prod(norm(row, 0) for row in rows)
     for row, single, back in zip(rows, singles, backs, strict=True):
         shares = np.outer(np.bincount(back, np.abs(missing), single.shape[1]), weights)

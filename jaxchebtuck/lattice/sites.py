@@ -31,7 +31,8 @@ class Sites:
         steps = checks.host_array(spacing, "spacing")
         if steps.shape not in ((), (3,)) or not (steps > 0).all():
             raise ValueError(f"spacing is {spacing!r}; pass one positive number, or one per axis.")
-        places, strengths = checks.host_array(basis, "basis"), checks.host_array(charges, "charges")
+        places = checks.host_array(basis, "basis")
+        strengths = checks.host_array(charges, "charges")
         if places.shape[1:] != (3,) or not len(places) or strengths.shape != places.shape[:1]:
             raise ValueError(
                 f"basis has shape {places.shape} and charges {strengths.shape}; for B sites in a "

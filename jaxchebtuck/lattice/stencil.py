@@ -15,7 +15,11 @@ from .._base.tuning import Tuning
 from .._jax.loops import map_blocks
 from .._jax.registration import serializable
 from ..kernels.short_range import ShortRange
+from ..near.neighbours import Queries
 from .sites import Sites
+
+#: The arguments of ``Sites``, in order.
+SAVED_FIELDS = ("shape", "spacing", "basis", "charges", "vacancies")
 
 
 @serializable
@@ -35,24 +39,21 @@ class Stencil:
     planes: tuple[Array, ...]
     vacant: Array
 
-    def sums(
-        self,
-        short: ShortRange,
-        points: Coordinates,
-        unit: jax.Array,
-        edges: jax.Array,
-        slack: jax.Array,
-        jet: bool,
-        tuning: Tuning,
-    ) -> jax.Array:
+    def sums(self, short: ShortRange, queries: Queries, jet: bool, tuning: Tuning) -> jax.Array:
         """Return the short range at points: ``(P, 1)``, or with its gradient ``(P, 4)``."""
         size = tuning.rows(len(self.charges), max(8, 2**17 // len(self.charges)))
-        return map_blocks(lambda rows: self._block(short, jet, *rows), (points, slack), size)
+        rows = (queries.points, queries.slack)
+        return map_blocks(lambda block: self._block(short, jet, *block), rows, size)
+
+    def saved(self) -> dict[str, np.ndarray]:
+        """Return what defines the lattice, as entries of a file."""
+        return {f"lattice_{name}": getattr(self.sites, name) for name in SAVED_FIELDS}
 
     def _block(
         self, short: ShortRange, jet: bool, points: Coordinates, slack: jax.Array
     ) -> jax.Array:
-        sites, dtype = self.sites, slack.dtype
+        sites = self.sites
+        dtype = slack.dtype
         last = np.array([sites.shape], dtype) - 1
         cell = jnp.nan_to_num(points.rounded / sites.spacing[None].astype(dtype))
         cell = jnp.clip(jnp.floor(cell), 0, last).astype(jnp.int32)
@@ -68,8 +69,12 @@ class Stencil:
             pairs = zip(self.planes, index, strict=True)
             numbers = [jnp.take(own, i, mode="clip") for own, i in pairs]
             present = present & ~self.vacant[(*numbers, self.steps[None, 3])]
-        x, y, z = (local[:, axis, None] - self.places[None, axis] for axis in range(3))
-        rounding = 2 * float(jnp.finfo(self.places.dtype).eps) * math.hypot(*sites.spacing)
+        x, y, z = (
+            (local[:, axis, None] - self.places[None, axis]) / short.unit for axis in range(3)
+        )
+        rounding = (
+            2 * float(jnp.finfo(self.places.dtype).eps) * math.hypot(*sites.spacing) / short.unit
+        )
         values, slopes = short(
             x * x + y * y + z * z, (jnp.sqrt(slack) + rounding)[:, None] ** 2, present
         )
@@ -99,8 +104,11 @@ def make_stencil(sites: Sites, cutoff: float, dtype: np.dtype) -> Stencil:
     steps = np.indices(shape).reshape(4, -1).T - [*cells, 0]
     places = sites._place(steps)
     gaps = np.linalg.norm(places - places.clip(0, sites.spacing), axis=1)
-    steps, places = steps[gaps <= radius], places[gaps <= radius]
-    corners, planes, numbers = [], [], []
+    steps = steps[gaps <= radius]
+    places = places[gaps <= radius]
+    corners = []
+    planes = []
+    numbers = []
     for count, spacing, column in zip(sites.shape, sites.spacing, sites.vacancies.T, strict=False):
         corners.append(as_coordinates(np.arange(count) * spacing, dtype))
         distinct, back = np.unique_inverse(column)

@@ -1,33 +1,48 @@
 """The short range at arbitrary points, which are sorted into tiles as the charges are."""
 
 import dataclasses
-import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import einsum, round_up
+from .._base.arrays import einsum, nan_unless, round_up
 from .._base.coordinates import Coordinates
 from .._base.limits import check_memory
 from .._base.tuning import Tuning
 from .._jax.access import Rows, Whole
 from .._jax.fusion import force_threads, weighted_gaps
 from .._jax.registration import serializable
-from .._jax.sweep import Read, Write, sweep
+from .._jax.sweep import Pieces, Read, Write, sweep
 from ..kernels.short_range import ShortRange
 from ..space.vectors import Flags
-from . import runs
 from .columns import Columns, make_columns
-from .pair_sums import image_slack, shifted
-from .tiles import Places, Tiles, arrange
+from .listing import Entries, Listing, entries, lay_out
+from .runs import runs_in_reach
+from .tile_pairs import image_slack, shifted
+from .tiles import TileBounds, Tiles, sort_into_tiles
 
-_SIZE = 8
+_LANES = 8
+#: The memory that a search takes for each column in reach.
+_BYTES_PER_COLUMN = 4000.0
 
 
-def _total(terms: list[jax.Array]) -> jax.Array:
-    return sum(terms[1:], terms[0])
+class Queries(NamedTuple):
+    """Wrapped points at which a short range is wanted.
+
+    Attributes:
+        points: Shape ``(P, 3)``, in the user's units.
+        fractional: Their multiples of the edges.
+        edges: The edges of the box, in the short range's unit.
+        slack: In that unit, the squared distance within which a point is on top of a charge.
+    """
+
+    points: Coordinates
+    fractional: jax.Array
+    edges: jax.Array
+    slack: jax.Array
 
 
 @serializable
@@ -39,87 +54,101 @@ class Neighbours:
     positions: Coordinates
     charges: jax.Array
     tiles: Tiles | None
-    places: Places | None
+    bounds: TileBounds | None
     columns: Columns = dataclasses.field(metadata={"static": True})
 
-    def sums(
-        self,
-        short: ShortRange,
-        points: Coordinates,
-        unit: jax.Array,
-        edges: jax.Array,
-        slack: jax.Array,
-        jet: bool,
-        tuning: Tuning,
-    ) -> jax.Array:
-        """Return the short range at wrapped points: ``(P, 1)``, or with its gradient ``(P, 4)``.
+    def sums(self, short: ShortRange, queries: Queries, jet: bool, tuning: Tuning) -> jax.Array:
+        """Return the short range in its own units: ``(P, 1)``, or with its gradient ``(P, 4)``."""
+        points, fractional, edges, slack = queries
+        dtype = fractional.dtype
+        if self.tiles is None or self.bounds is None:
+            return jnp.zeros((len(fractional), 4 if jet else 1), dtype)
+        periodic = any(self.columns.periodic)
+        lanes = min(_LANES, len(fractional))
+        tiles, bounds = sort_into_tiles(self.columns, lanes, fractional, edges, tuning)
+        runs = runs_in_reach(self.columns, edges, bounds, self.bounds, _LANES, half=False)
+        batch = min(tuning.cached_rows(lanes * _LANES, dtype), round_up(2 * runs.lengths.size, 8))
+        listing = lay_out(runs, batch, tuning)
 
-        Within the squared distance ``slack``, a point is on top of a charge.
-        """
-        if self.tiles is None or self.places is None:
-            return jnp.zeros((len(unit), 4 if jet else 1), unit.dtype)
-        periodic, size = any(self.columns.pbc), min(_SIZE, len(unit))
-        tiles, places = arrange(self.columns, size, unit, edges, tuning)
-        meeting = runs.meeting(self.columns, edges, places, self.places, _SIZE, half=False)
-        pairs, dtype = size * _SIZE, unit.dtype
-        most = round_up(2 * meeting.lengths.size, 8)
-        batch = min(tuning.cached_rows(pairs, dtype), most)
-        listed = runs.listing(meeting, batch, tuning)
+        reads = {
+            "polynomial": Read(Whole(), jnp.asarray(short.polynomial)),
+            "edges": Read(Whole(), edges),
+            "charges": Read(Rows("theirs"), self.tiles.by_tile(self.charges)),
+        }
         has_rest = points.rest is not None or self.positions.rest is not None
+        parts = ("rounded", "rest") if has_rest else ("rounded",)
+        sides = {
+            "ours": (tiles, points, slack),
+            "theirs": (self.tiles, self.positions, jnp.zeros(len(self.charges), dtype)),
+        }
+        for side, (own_tiles, coordinates, fourth) in sides.items():
+            for part in parts:
+                array = getattr(coordinates, part)
+                array = jnp.zeros_like(coordinates.rounded) if array is None else array / short.unit
+                reads[f"{side} {part}"] = Read(Rows(side), own_tiles.packed(array, fourth))
+        writes = {"values": Write(Rows("ours"), (len(tiles.members), 1, lanes))}
+        if jet:
+            writes["gradients"] = Write(Rows("ours"), (len(tiles.members), 4, lanes))
 
-        def packed(tiles: Tiles, parts: Coordinates, fourth: jax.Array) -> list[jax.Array]:
-            rest = jnp.zeros_like(parts.rounded) if parts.rest is None else parts.rest
-            return [tiles.packed(each, fourth) for each in (parts.rounded, rest)[: 1 + has_rest]]
+        def locate(listing: Listing, step: jax.Array) -> Entries:
+            return entries(listing, batch, force_threads(step, dtype, tuning), periodic, tuning)
 
-        def locate(listed: runs.Listing, step: jax.Array) -> runs.Entries:
-            return runs.entries(listed, batch, force_threads(step, dtype, tuning), periodic, tuning)
+        compute = partial(_step, short.blank(), parts, jet, periodic, tuning)
+        steps = listing.steps(batch)
+        found = sweep(locate, compute, listing, steps, reads, writes, in_turn=tuning.on_host)
+        jets = tiles.by_point(jnp.concatenate(list(found.values()), 1))[:, :4]
+        return jets * nan_unless(~runs.overflows, dtype)
 
-        def compute(place: runs.Entries, *pieces: jax.Array) -> list[jax.Array]:
-            polynomial, edges, charges, *sides = pieces
-            ours, theirs = sides[: 1 + has_rest], sides[1 + has_rest :]
-            slack, charges = ours[0][:, 3, None, :], charges[:, :, None]
-            if periodic:
-                theirs[0] = shifted(theirs[0], place.images, edges)
-                slack = slack + image_slack(edges)
-            # The points run along the last axis, so that sums over the charges vectorise.
-            parts = list(zip(theirs, ours, strict=True))
-            x, y, z = (
-                _total([b[:, k, None, :] - a[:, k, :, None] for a, b in parts]) for k in range(3)
-            )
-            own = dataclasses.replace(short, polynomial=polynomial)
-            values, pulls = own(x * x + y * y + z * z, slack, place.live[:, None, None], charges)
-            results = [einsum("bcp,bc->bp", values, charges[..., 0])[:, None]]
-            if jet:
-                results.append(_total([weighted_gaps(pulls, *part, 1, tuning) for part in parts]))
-            return results
-
-        first, second = Rows("first"), Rows("second")
-        nothing = jnp.zeros(len(self.charges), dtype)
-        found = sweep(
-            locate,
-            compute,
-            listed,
-            (listed.total + batch - 1) // batch,
-            [
-                Read(Whole(), jnp.asarray(short.polynomial)),
-                Read(Whole(), edges),
-                Read(second, self.tiles.alone(self.charges)),
-                *(Read(first, each) for each in packed(tiles, points, slack)),
-                *(Read(second, each) for each in packed(self.tiles, self.positions, nothing)),
-            ],
-            [Write(first, (len(tiles.members), width, size)) for width in (1, 4)[: 1 + jet]],
-            tuning,
-        )
-        poison = jnp.where(meeting.overflows, np.nan, 1).astype(unit.dtype)
-        return tiles.by_point(jnp.concatenate(found, 1))[:, :4] * poison
+    def saved(self) -> dict[str, np.ndarray]:
+        """Return what defines the charges, as entries of a file."""
+        positions = np.hstack(jax.tree.leaves(self.positions))
+        return {"positions": positions, "charges": np.asarray(self.charges)}
 
 
-def columns_for(edges: np.ndarray, periodic: Flags, cutoff: float, count: int) -> Columns:
+def _total(terms: list[jax.Array]) -> jax.Array:
+    return sum(terms[1:], terms[0])
+
+
+def _step(
+    short: ShortRange,
+    parts: tuple[str, ...],
+    jet: bool,
+    periodic: bool,
+    tuning: Tuning,
+    place: Entries,
+    pieces: Pieces,
+) -> Pieces:
+    """Return what a batch of pairs of tiles adds. Our tiles hold points, and theirs charges."""
+    ours = [pieces[f"ours {part}"] for part in parts]
+    theirs = [pieces[f"theirs {part}"] for part in parts]
+    charges = pieces["charges"]
+    slack = ours[0][:, 3, None, :]
+    if periodic:
+        theirs[0] = shifted(theirs[0], place.images, pieces["edges"])
+        slack = slack + image_slack(pieces["edges"])
+
+    # The points run along the last axis, so that sums over the charges vectorise.
+    both = list(zip(theirs, ours, strict=True))
+    x, y, z = (
+        _total([point[:, axis, None, :] - charge[:, axis, :, None] for charge, point in both])
+        for axis in range(3)
+    )
+    short = short.with_polynomial(pieces["polynomial"])
+    live = place.live[:, None, None]
+    values, pulls = short(x * x + y * y + z * z, slack, live, charges[:, :, None])
+    results = {"values": einsum("bcp,bc->bp", values, charges)[:, None]}
+    if jet:
+        results["gradients"] = _total([weighted_gaps(pulls, *part, 1, tuning) for part in both])
+    return results
+
+
+def columns_for(edges: np.ndarray, periodic: Flags, short: ShortRange, count: int) -> Columns:
     """Return the columns for ``count`` charges in a box that will not change."""
-    columns = make_columns([edges], periodic, cutoff, cutoff / 2, max(count, 512), room=1.0)
-    steps = math.prod(2 * reach + 1 for reach in columns.reach)
-    what = f"A search of {steps} columns for cutoff={cutoff:.3g}"
-    check_memory(4000.0 * steps, what, "pass a smaller cutoff")
+    cutoff = float(short.cutoff)
+    boxes = [edges / float(short.unit)]
+    columns = make_columns(boxes, periodic, cutoff, cutoff / 2, max(count, 512), squeeze=1.0)
+    what = f"A search of {columns.in_reach} columns for cutoff={cutoff * short.unit:.3g}"
+    check_memory(_BYTES_PER_COLUMN * columns.in_reach, what, "pass a smaller cutoff")
     return columns
 
 
@@ -129,9 +158,11 @@ def neighbours(
     tuning: Tuning,
     positions: Coordinates,
     charges: jax.Array,
-    unit: jax.Array,
+    fractional: jax.Array,
     edges: jax.Array,
 ) -> Neighbours:
     """Sort wrapped charges into tiles, given also their multiples of the edges."""
-    tiles, places = arrange(columns, _SIZE, unit, edges, tuning) if len(charges) else (None, None)
-    return Neighbours(positions, charges, tiles, places, columns)
+    if not len(charges):
+        return Neighbours(positions, charges, None, None, columns)
+    tiles, bounds = sort_into_tiles(columns, _LANES, fractional, edges, tuning)
+    return Neighbours(positions, charges, tiles, bounds, columns)

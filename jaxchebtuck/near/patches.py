@@ -1,6 +1,5 @@
 """The short range on a product grid: each charge adds to the patch of the grid around it."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -15,7 +14,7 @@ from .._base.coordinates import Coordinates, as_coordinates
 from .._base.tuning import Tuning
 from .._jax.access import Block, Whole, Windows
 from .._jax.fusion import computed_once
-from .._jax.sweep import Read, Write, sweep
+from .._jax.sweep import Pieces, Read, Write, sweep
 from ..kernels.short_range import ShortRange
 from ..space.vectors import dot
 from .neighbours import Neighbours
@@ -32,12 +31,15 @@ def patch_sums(
     near: Neighbours, short: ShortRange, axes: Sequence[np.ndarray], rounding: Array, tuning: Tuning
 ) -> jax.Array:
     """Return the short range on a grid of finite, ascending host coordinates."""
-    widths = tuple(
-        int((np.searchsorted(axis, axis + 2 * short.cutoff, "right") - np.arange(len(axis))).max())
-        for axis in axes
-    )
-    parts = [as_coordinates(axis, rounding.dtype) for axis in axes]
-    return _patch_sums(widths, tuning, near, short, parts, rounding)
+    unit = float(short.unit)
+    widths = tuple(_most_lines(axis, 2 * float(short.cutoff) * unit) for axis in axes)
+    coordinates = [as_coordinates(axis / unit, rounding.dtype) for axis in axes]
+    return _patch_sums(widths, tuning, near, short, coordinates, rounding)
+
+
+def _most_lines(axis: np.ndarray, span: float) -> int:
+    """Return the most coordinates that lie within a span."""
+    return int((np.searchsorted(axis, axis + span, "right") - np.arange(len(axis))).max())
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -49,49 +51,63 @@ def _patch_sums(
     axes: Sequence[Coordinates],
     rounding: jax.Array,
 ) -> jax.Array:
-    shape, dtype = tuple(len(axis.rounded) for axis in axes), rounding.dtype
+    shape = tuple(len(axis.rounded) for axis in axes)
+    dtype = rounding.dtype
     if near.tiles is None:
         return jnp.zeros(shape, dtype)
     # In the order of the tiles, one patch after another touches the same part of the grid.
     order = near.tiles.order
-    positions, charges = jax.tree.map(
-        lambda leaf: leaf[order].astype(dtype), (near.positions, near.charges)
-    )
-    corners, squares = [], []
-    for index, (axis, width) in enumerate(zip(axes, widths, strict=True)):
-        own = jax.tree.map(lambda leaf, index=index: leaf[:, index, None], positions)
-        low = jax.lax.stop_gradient(own.rounded[:, 0]) - short.cutoff
-        corner = jnp.searchsorted(
-            axis.rounded, low, method="scan_unrolled" if tuning.unroll else "scan"
-        )
-        corners.append(jnp.minimum(corner, shape[index] - width).astype(np.int32))
-        lines = corners[-1][:, None] + np.arange(width, dtype=np.int32)[None]
-        squares.append(jax.tree.map(lambda leaf, lines=lines: leaf[lines], axis).minus(own) ** 2)
-    slack = rounding**2 * dot(positions.rounded, positions.rounded)
+    positions = jax.tree.map(lambda part: part[order].astype(dtype) / short.unit, near.positions)
+    rows = {
+        "charges": near.charges[order].astype(dtype),
+        "slack": rounding**2 * dot(positions.rounded, positions.rounded),
+    }
+    corners = []
+    for index, name in enumerate("xyz"):
+        own = jax.tree.map(lambda part, index=index: part[:, index, None], positions)
+        corner, rows[name] = _along_axis(axes[index], own, widths[index], short, tuning)
+        corners.append(corner)
 
-    volume = math.prod(widths)
-    steps = -(-len(charges) // tuning.cached_rows(volume, dtype))
-    size = -(-len(charges) // steps)
+    count = len(order)
+    steps = -(-count // tuning.cached_rows(math.prod(widths), dtype))
+    size = -(-count // steps)
     block = Block("start", size)
-
-    def locate(corners: jax.Array, step: jax.Array) -> _Place:
-        return _Place(step * size, jax.lax.dynamic_slice_in_dim(corners, step * size, size))
-
-    def compute(_: _Place, *pieces: jax.Array) -> tuple[jax.Array]:
-        polynomial, x, y, z, slack, charges = pieces
-        # The kernel gets one long inner loop, apart from the strided addition.
-        plane = computed_once((y[:, :, None] + z[:, None]).reshape(size, 1, -1))
-        own = dataclasses.replace(short, polynomial=polynomial)
-        values = own(x[:, :, None] + plane, slack[:, None, None]).values
-        return ((values * charges[:, None, None]).reshape(size, *widths),)
-
-    reads = [Read(block, pad_rows(rows, steps * size)) for rows in (*squares, slack, charges)]
-    return sweep(
-        locate,
-        compute,
+    reads = {name: Read(block, pad_rows(array, steps * size)) for name, array in rows.items()}
+    reads["polynomial"] = Read(Whole(), jnp.asarray(short.polynomial, dtype))
+    found = sweep(
+        partial(_locate, size),
+        partial(_patches, short.blank()),
         pad_rows(jnp.stack(corners, 1), steps * size),
         steps,
-        [Read(Whole(), jnp.asarray(short.polynomial, dtype)), *reads],
-        [Write(Windows("corners", widths, tuning.on_host), shape)],
-        tuning,
-    )[0]
+        reads,
+        {"grid": Write(Windows("corners", widths, tuning.on_host), shape)},
+        in_turn=tuning.on_host,
+    )
+    return found["grid"] * short.strength
+
+
+def _along_axis(
+    axis: Coordinates, charges: Coordinates, width: int, short: ShortRange, tuning: Tuning
+) -> tuple[jax.Array, Array]:
+    """Return the first line of each charge's patch, and its squared distances to all its lines."""
+    low = jax.lax.stop_gradient(charges.rounded[:, 0]) - short.cutoff
+    method = "scan_unrolled" if tuning.unroll else "scan"
+    first = jnp.searchsorted(axis.rounded, low, method=method)
+    first = jnp.minimum(first, len(axis.rounded) - width).astype(np.int32)
+    lines = first[:, None] + np.arange(width, dtype=np.int32)[None]
+    return first, jax.tree.map(lambda part: part[lines], axis).minus(charges) ** 2
+
+
+def _locate(size: int, corners: jax.Array, step: jax.Array) -> _Place:
+    return _Place(step * size, jax.lax.dynamic_slice_in_dim(corners, step * size, size))
+
+
+def _patches(short: ShortRange, _: _Place, pieces: Pieces) -> Pieces:
+    """Return the patches of a block of charges, from their squared distances along each axis."""
+    x, y, z = (pieces[name] for name in "xyz")
+    # The kernel gets one long inner loop, apart from the strided addition.
+    plane = computed_once((y[:, :, None] + z[:, None]).reshape(len(x), 1, -1))
+    short = short.with_polynomial(pieces["polynomial"])
+    values = short(x[:, :, None] + plane, pieces["slack"][:, None, None]).values
+    patches = values * pieces["charges"][:, None, None]
+    return {"grid": patches.reshape(*x.shape, y.shape[1], z.shape[1])}

@@ -1,8 +1,16 @@
 """Which tiles meet: for each tile and each column in reach, one run of that column's tiles.
 
+Tiles follow each other up a column, so those within the cutoff of a tile are consecutive: a *run*.
+The farther the column is, the less of the cutoff is left for the height, and the shorter the run::
+
+    |     |  9  |     |
+    |  4  |#  8#|# 13#|      tile 7 meets the run 2, 3 of the column to its left,
+    |# 3 #|[ 7 ]|# 12#|      the run 6, 7, 8 of its own,
+    |# 2 #|#  6#|# 11#|      and the run 11, 12, 13 of the column to its right
+    |  1  |  5  |  10 |
+
 Along a periodic column the tiles are numbered on through its images, so a run may pass through
-any number of them. The list of pairs is never written out, so it has no capacity to overflow:
-each step of a loop works out its own entries.
+any number of them. ``listing.py`` lays the runs end to end.
 """
 
 from typing import NamedTuple
@@ -11,11 +19,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.tuning import Tuning
 from .._jax.access import take
-from .columns import Columns, metric
-from .sorting import BEYOND, count_up_to, find, kept, picked, running, stride_for
-from .tiles import Places
+from .columns import Columns, Metric, metric
+from .tiles import TileBounds
+
+#: More pairs of tiles than this cannot be counted in 32 bits.
+_MOST_ENTRIES = 2e9
+#: Heights are clipped to this many layers before their cast. No cell that is served comes near it.
+_MOST_LAYERS = 1e9
 
 
 class Runs(NamedTuple):
@@ -38,7 +49,7 @@ class Runs(NamedTuple):
     @property
     def overflows(self) -> jax.Array:
         """Whether more tiles meet than 32 bits can count."""
-        return self.lengths.astype(np.float32).sum() > 2e9
+        return self.lengths.astype(np.float32).sum() > _MOST_ENTRIES
 
 
 def all_pairs(count: int) -> Runs:
@@ -48,9 +59,17 @@ def all_pairs(count: int) -> Runs:
     return Runs(tile, count - tile, zeros, zeros + count, (zeros, zeros))
 
 
-def _gap(low: jax.Array, high: jax.Array) -> jax.Array:
-    """Return how far an interval is from zero."""
-    return jnp.maximum(jnp.maximum(low, -high), 0)
+class _Side(NamedTuple):
+    """Along one edge, for each tile and step: the column that is reached, and how far away it is.
+
+    ``low`` and ``high`` bound the fractional distance from the tile's points to the column's.
+    """
+
+    image: jax.Array
+    column: jax.Array
+    exists: jax.Array
+    low: jax.Array
+    high: jax.Array
 
 
 def _wrapped(index: jax.Array, count: int, periodic: bool) -> tuple[jax.Array, jax.Array]:
@@ -60,116 +79,73 @@ def _wrapped(index: jax.Array, count: int, periodic: bool) -> tuple[jax.Array, j
     return jnp.divmod(index, count)
 
 
-def meeting(
-    columns: Columns, edges: jax.Array, ours: Places, theirs: Places, size: int, half: bool
+def _side(columns: Columns, ours: TileBounds, steps: np.ndarray, axis: int) -> _Side:
+    home = jnp.divmod(ours.homes, columns.shape[1])[axis]
+    count = columns.shape[axis]
+    reached = home[:, None] + steps[None, :, axis]
+    image, index = _wrapped(reached, count, columns.periodic[axis])
+    exists = (reached == index) | columns.periodic[axis]
+    wall = reached.astype(ours.low.dtype)
+    low = (wall - ours.high[:, axis, None]) / count
+    high = (wall + 1 - ours.low[:, axis, None]) / count
+    return _Side(image, index, exists, low, high)
+
+
+def _gap(low: jax.Array, high: jax.Array) -> jax.Array:
+    """Return how far an interval is from zero."""
+    return jnp.maximum(jnp.maximum(low, -high), 0)
+
+
+def _squared_distance(measure: Metric, first: _Side, second: _Side) -> jax.Array:
+    """Return a lower bound on the squared distance across, from a tile to a column."""
+    slanted = (measure.slant * first.low, measure.slant * first.high)
+    sideways = _gap(second.low + jnp.minimum(*slanted), second.high + jnp.maximum(*slanted))
+    across = _gap(first.low, first.high)
+    return (measure.across[0] * across) ** 2 + (measure.across[1] * sideways) ** 2
+
+
+def runs_in_reach(
+    columns: Columns, edges: jax.Array, ours: TileBounds, theirs: TileBounds, lanes: int, half: bool
 ) -> Runs:
-    """Return the runs of ``theirs``, with ``size`` points a tile, within the cutoff of ``ours``.
+    """Return the runs of ``theirs``, with ``lanes`` points a tile, within the cutoff of ``ours``.
 
     With ``half`` the two are the same, and each pair of tiles is listed once.
     """
-    measure, steps, dtype = metric(jax.lax.stop_gradient(edges)), columns.steps(half), edges.dtype
-    tile = jnp.arange(len(ours.homes), dtype=np.int32)
-    exists, images, bins, spans = (tile < ours.firsts[-1])[:, None], [], [], []
-    for axis, home in enumerate(jnp.divmod(ours.homes, columns.shape[1])):
-        index, count = home[:, None] + steps[None, :, axis], columns.shape[axis]
-        image, inside = _wrapped(index, count, columns.pbc[axis])
-        if not columns.pbc[axis]:
-            exists = exists & (index == inside)
-        side = index.astype(dtype)
-        low, high = side - ours.high[:, axis, None], side + 1 - ours.low[:, axis, None]
-        images.append(image)
-        bins.append(inside)
-        spans.append((low / count, high / count))
-    slanted = [measure.slant * end for end in spans[0]]
-    sideways = _gap(spans[1][0] + jnp.minimum(*slanted), spans[1][1] + jnp.maximum(*slanted))
-    left = columns.cutoff**2 - (measure.across[0] * _gap(*spans[0])) ** 2
-    left = left - (measure.across[1] * sideways) ** 2
+    measure = metric(jax.lax.stop_gradient(edges))
+    steps = columns.steps(half)
+    layers = columns.layers
+    first = _side(columns, ours, steps, 0)
+    second = _side(columns, ours, steps, 1)
 
-    layers, column = columns.layers, bins[0] * columns.shape[1] + bins[1]
+    # By Pythagoras, this much of the cutoff is left for the height, which goes in layers.
+    left = columns.cutoff**2 - _squared_distance(measure, first, second)
     rise = jnp.sqrt(jnp.maximum(left, 0)) * (layers / measure.height)
-    lift = layers * (
-        images[0].astype(dtype) * measure.lean[0] + images[1].astype(dtype) * measure.lean[1]
-    )
+    # The image of a column in a skewed cell stands higher or lower than the column itself.
+    lift = first.image.astype(edges.dtype) * measure.lean[0]
+    lift = layers * (lift + second.image.astype(edges.dtype) * measure.lean[1])
+
+    column = first.column * columns.shape[1] + second.column
     bases = take(theirs.firsts, column)
     counts = take(theirs.firsts, column + 1) - bases
-    before = take(theirs.starts, column * layers)
-    points = take(theirs.starts, (column + 1) * layers) - before
+    points_before = take(theirs.starts, column * layers)
+    points = take(theirs.starts, (column + 1) * layers) - points_before
 
-    def rank(height: jax.Array, past: int) -> tuple[jax.Array, jax.Array]:
-        """Return the image at a height, and how many of its points lie before that layer."""
-        index = jnp.floor(jnp.clip(jnp.nan_to_num(height - lift), -1e9, 1e9)).astype(np.int32)
-        image, layer = _wrapped(index, layers, columns.pbc[2])
-        return image, take(theirs.starts, column * layers + layer + past) - before
+    def rank_at(height: jax.Array, inclusive: bool) -> tuple[jax.Array, jax.Array]:
+        """Return the image at a height, and how many of its points lie below that layer."""
+        height = jnp.clip(jnp.nan_to_num(height - lift), -_MOST_LAYERS, _MOST_LAYERS)
+        image, layer = _wrapped(jnp.floor(height).astype(np.int32), layers, columns.periodic[2])
+        return image, take(theirs.starts, column * layers + layer + int(inclusive)) - points_before
 
-    low_image, low_rank = rank(ours.low[:, 2, None] - rise, 0)
-    high_image, high_rank = rank(ours.high[:, 2, None] + rise, 1)
-    begins = low_image * counts + jnp.where(low_rank < points, low_rank // size, counts)
-    stops = high_image * counts + (high_rank + size - 1) // size
-    exists = exists & (left > 0) & ((high_image - low_image) * points + high_rank > low_rank)
+    low_image, low_rank = rank_at(ours.low[:, 2, None] - rise, inclusive=False)
+    high_image, high_rank = rank_at(ours.high[:, 2, None] + rise, inclusive=True)
+    begins = low_image * counts + jnp.where(low_rank < points, low_rank // lanes, counts)
+    stops = high_image * counts + (high_rank + lanes - 1) // lanes
+
+    tile = jnp.arange(len(ours.homes), dtype=np.int32)[:, None]
     if half:
-        begins = jnp.where((steps[None] == 0).all(2), tile[:, None] - bases, begins)
+        is_own_column = (steps[None] == 0).all(2)
+        begins = jnp.where(is_own_column, tile - bases, begins)
+    has_points = (high_image - low_image) * points + high_rank > low_rank
+    exists = (tile < ours.firsts[-1]) & first.exists & second.exists & (left > 0) & has_points
     lengths = jnp.where(exists, jnp.maximum(stops - begins, 0), 0)
-    return Runs(begins, lengths, bases, jnp.maximum(counts, 1), (images[0], images[1]))
-
-
-class Listing(NamedTuple):
-    """Runs, laid end to end as the entries of one list.
-
-    Attributes:
-        runs: The runs.
-        offsets: The first entry of each.
-        filled: The numbers of the runs that are not empty.
-        ends: The entry after each of those.
-        coarse: Every so many ends, for ``find``.
-        total: The number of entries.
-    """
-
-    runs: Runs
-    offsets: jax.Array
-    filled: jax.Array
-    ends: jax.Array
-    coarse: jax.Array
-    total: jax.Array
-
-
-def listing(runs: Runs, batch: int, tuning: Tuning) -> Listing:
-    """Lay out the runs for steps of ``batch`` entries. Runs that overflow give an empty list."""
-    lengths = runs.lengths.ravel()
-    ends, filled = running(lengths, tuning), kept(lengths > 0, tuning)
-    in_order, stride = picked(ends, filled), stride_for(len(lengths))
-    padded = jnp.pad(in_order, (0, batch + stride), constant_values=BEYOND)
-    total = jnp.where(runs.overflows, 0, ends[-1])
-    return Listing(runs, ends - lengths, filled, padded, in_order[stride - 1 :: stride], total)
-
-
-class Entries(NamedTuple):
-    """Pairs of tiles, with the ``(B, 3)`` periods by which the second is shifted."""
-
-    first: jax.Array
-    second: jax.Array
-    images: jax.Array
-    live: jax.Array
-
-
-def entries(
-    listed: Listing, batch: int, step: jax.Array, periodic: bool, tuning: Tuning
-) -> Entries:
-    """Return the entries of one step. Beyond the end of the list they are not ``live``."""
-    runs, stride, start = listed.runs, stride_for(len(listed.filled)), step * batch
-    skipped = find(listed.coarse, stride, start)
-    ends = jax.lax.dynamic_slice_in_dim(listed.ends, skipped, batch + stride)
-    number, last = skipped + count_up_to(ends - start, batch, tuning), len(listed.filled) - 1
-    run = jnp.minimum(take(listed.filled, jnp.minimum(number, last)), last)
-    entry = start + jnp.arange(batch, dtype=np.int32)
-    live = entry < listed.total
-
-    def field(array: jax.Array) -> jax.Array:
-        return take(array.ravel(), run)
-
-    along = jnp.where(live, field(runs.begins) + entry - field(listed.offsets), 0)
-    images = jnp.zeros((batch, 3), np.int32)
-    if periodic:
-        image, along = jnp.divmod(along, field(runs.counts))
-        images = jnp.stack([*map(field, runs.images), image], 1)
-    second = jnp.where(live, field(runs.bases) + along, 0)
-    return Entries(jax.lax.div(run, np.int32(runs.lengths.shape[1])), second, images, live)
+    return Runs(begins, lengths, bases, jnp.maximum(counts, 1), (first.image, second.image))

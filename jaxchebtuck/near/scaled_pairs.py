@@ -10,10 +10,14 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, einsum, is_traced
 from .._jax.access import take
-from ..kernels.short_range import ShortRange, kernel_terms
+from ..kernels.forms import Scalar
+from ..kernels.short_range import ShortRange
+from ..kernels.sources import Sources, pair_energies, sites_last
 from ..space.vectors import Flags, dot, inverse, times
-from .marks import Omitted
-from .pair_sums import Sums, image_slack
+from .exclusions import Exclusions
+
+#: The row of indices that stands for no pair.
+_PADDING = -1
 
 
 class ScaledPairs(NamedTuple):
@@ -25,11 +29,14 @@ class ScaledPairs(NamedTuple):
 
 
 def as_scaled_pairs(
-    pairs: ArrayLike | None, scales: ArrayLike, count: int, look: bool
+    pairs: ArrayLike | None, scales: ArrayLike, count: int, read_devices: bool, judge: bool = True
 ) -> ScaledPairs | None:
-    """Check pairs and their scales. Faults in values that are not looked at give NaN later."""
+    """Check pairs and their scales. Faults in values that are not judged give NaN later.
+
+    Values in NumPy are judged, and with ``read_devices`` also concrete ones on a device.
+    """
     factors = checks.real_array(scales, "scales")
-    if look or isinstance(factors, np.ndarray):
+    if judge and (read_devices or isinstance(factors, np.ndarray)):
         checks.check_finite(factors, "scales")
     if pairs is None:
         if factors.ndim or is_traced(factors) or np.asarray(factors) != 0:
@@ -50,15 +57,25 @@ def as_scaled_pairs(
             f"scales has shape {factors.shape} for {len(indices)} pairs; "
             "pass one number, or one per pair."
         )
-    if is_traced(indices) or not (look or isinstance(indices, np.ndarray)):
+    if is_traced(indices) or not (read_devices or isinstance(indices, np.ndarray)):
         return ScaledPairs(indices, factors, None)
-    _check_indices(np.asarray(indices, np.int64), count)
+    if not judge:
+        return ScaledPairs(_narrowed(np.asarray(indices), count), factors, None)
+    _check_indices(np.asarray(indices), count)
     return ScaledPairs(np.asarray(indices, np.int32), factors, True)
 
 
+def _narrowed(indices: Array, count: int) -> Array:
+    """Return indices in 32 bits. Those out of range stay so, where a cast might wrap them."""
+    if indices.dtype.itemsize < 4:
+        return indices.astype(np.int32)
+    lowest = 0 if indices.dtype.kind == "u" else _PADDING - 1
+    return indices.clip(lowest, count).astype(np.int32)
+
+
 def _check_indices(indices: np.ndarray, count: int) -> None:
-    low, high = np.minimum(*indices.T), np.maximum(*indices.T)
-    real = (low != -1) | (high != -1)
+    low, high = np.sort(_narrowed(indices, count).astype(np.int64), 1).T
+    real = (low != _PADDING) | (high != _PADDING)
     faults = real & ((low < 0) | (high >= count) | (low == high))
     remedy = f"name two different charges from 0 to {count - 1}, or pad with (-1, -1)"
     keys = np.where(real, low * count + high, -1 - np.arange(len(low)))
@@ -71,80 +88,81 @@ def _check_indices(indices: np.ndarray, count: int) -> None:
         raise ValueError(f"pairs[{row}] is {tuple(indices[row].tolist())}; {remedy}.")
 
 
-def is_unsound(pairs: ScaledPairs, count: int) -> jax.Array:
-    """Tell whether a pair names no two charges, or repeats another."""
-    if pairs.checked is not None:
-        return jnp.asarray(False)
-    low, high = jnp.min(pairs.indices, 1), jnp.max(pairs.indices, 1)
-    real = (low.astype(np.int32) != -1) | (high.astype(np.int32) != -1)
-    invalid = jnp.any(real & ((low < 0) | (high.astype(np.uint32) >= count) | (low == high)))
-    low, high = (jnp.where(real, each, 0).astype(np.uint32) for each in (low, high))
-    keys = jax.lax.sort(
-        [low * count + high] if count < 2**16 else [low, high], num_keys=1 + (count >= 2**16)
-    )
-    repeats = jnp.stack([jnp.diff(key) == 0 for key in keys]).all(0)
-    return invalid | jnp.any(repeats & (keys[-1][1:] > 0))
+def count_faults(pairs: ScaledPairs | None, count: int) -> tuple[jax.Array, jax.Array]:
+    """Return how many rows name no two different charges, and how many repeat another row."""
+    if pairs is None or pairs.checked is not None:
+        return jnp.zeros((), np.int32), jnp.zeros((), np.int32)
+    indices = _narrowed(pairs.indices, count)
+    low = jnp.min(indices, 1)
+    high = jnp.max(indices, 1)
+    valid = (low >= 0) & (high < count) & (low != high)
+    is_padding = (low == _PADDING) & (high == _PADDING)
+
+    low = jnp.where(valid, low, 0).astype(np.uint32)
+    high = jnp.where(valid, high, 0).astype(np.uint32)
+    keys = [low * count + high] if count < 2**16 else [low, high]
+    keys = list(jax.lax.sort(keys, num_keys=len(keys)))
+    repeats = jnp.stack([jnp.diff(key) == 0 for key in keys]).all(0) & (keys[-1][1:] > 0)
+    return jnp.sum(~valid & ~is_padding, dtype=np.int32), jnp.sum(repeats, dtype=np.int32)
 
 
-def omit(
-    pairs: ScaledPairs, positions: jax.Array, edges: jax.Array, pbc: Flags, mask: jax.Array | None
-) -> Omitted:
+def find_exclusions(
+    pairs: ScaledPairs,
+    positions: jax.Array,
+    edges: jax.Array,
+    periodic: Flags | jax.Array,
+    mask: jax.Array | None,
+) -> Exclusions:
     """Return the pairs that count, each with the image of its second charge that is nearest."""
-    indices = jnp.asarray(pairs.indices).astype(np.int32)
+    indices = jnp.asarray(_narrowed(pairs.indices, len(positions)))
     first, second = jnp.clip(indices, 0, len(positions) - 1).T
     live = indices[:, 0] >= 0
     if mask is not None:
         live = live & take(mask, first) & take(mask, second)
+    if isinstance(periodic, tuple) and not any(periodic):
+        return Exclusions(first, second, jnp.zeros((len(first), 3), np.int32), live)
     gaps, edges = jax.lax.stop_gradient((take(positions, first) - take(positions, second), edges))
-    return Omitted(first, second, _nearest_images(gaps, edges, pbc), live)
+    flags = jnp.asarray(periodic).astype(gaps.dtype)[None]
+    return Exclusions(first, second, _nearest_images(gaps, edges, flags), live)
 
 
-def _nearest_images(gaps: jax.Array, edges: jax.Array, pbc: Flags) -> jax.Array:
+def _nearest_images(gaps: jax.Array, edges: jax.Array, flags: jax.Array) -> jax.Array:
     """Return the lattice points nearest to these vectors, for edges that are nearly reduced."""
-    if not any(pbc):
-        return jnp.zeros(gaps.shape, np.int32)
-    flags = np.array([pbc], gaps.dtype)
     images = jnp.round(times(gaps, inverse(edges))) * flags
     # A sheared long edge can leave the rounded point several short edges off.
-    for axis in np.flatnonzero(pbc):
-        along = dot(gaps - times(images, edges), edges[None, axis]) / dot(edges[axis], edges[axis])
-        images = images + jnp.round(along)[:, None] * np.eye(3, dtype=gaps.dtype)[None, axis]
-    steps = np.array(
-        [*itertools.product(*((0, -1, 1)[: 1 + 2 * flag] for flag in pbc))], gaps.dtype
-    )
-    shifts = times(jnp.asarray(steps), edges)
+    for axis in (1, 0):
+        edge = edges[axis]
+        along = dot(gaps - times(images, edges), edge[None]) / dot(edge, edge)
+        images = (
+            images
+            + jnp.round(along)[:, None] * flags * (np.arange(3) == axis).astype(gaps.dtype)[None]
+        )
+    steps = np.array([*itertools.product((0, -1, 1), repeat=3)], gaps.dtype) * flags
+    shifts = times(steps, edges)
     # The squared distance to each neighbouring point, less that to this one.
-    losses = dot(shifts, shifts)[None] - 2 * einsum(
-        "pk,sk->ps", gaps - times(images, edges), shifts
-    )
-    return jnp.nan_to_num(images + jnp.asarray(steps)[jnp.argmin(losses, 1)]).astype(np.int32)
+    overlaps = einsum("pk,sk->ps", gaps - times(images, edges), shifts)
+    losses = dot(shifts, shifts)[None] - 2 * overlaps
+    return jnp.nan_to_num(images + steps[jnp.argmin(losses, 1)]).astype(np.int32)
 
 
-def correction(
+def listed_energy(
     short: ShortRange,
-    omitted: Omitted,
+    exclusions: Exclusions,
     scales: Array,
+    slack: Scalar,
     positions: jax.Array,
-    charges: jax.Array,
-    edges: jax.Array | None,
-) -> Sums:
-    """Return what the omitted pairs add: their share of the kernel, less the long range."""
-    first, second, images, live = omitted
-    gaps, shifts = take(positions, first) - take(positions, second), images.astype(charges.dtype)
-    if edges is not None:
-        gaps = gaps - times(shifts, edges)
-    squares = dot(gaps, gaps)
-    whole = kernel_terms(short.kernel, squares, 0.0 if edges is None else image_slack(edges))
-    values, slopes = (
-        jnp.where(live, scales.astype(charges.dtype) * own - long, 0)
-        for own, long in zip(whole, short.long_range(squares), strict=True)
-    )
-    ours, theirs = take(charges, first), take(charges, second)
-    ends, pulls = jnp.concatenate([first, second]), (slopes * ours * theirs)[:, None] * gaps
-    potentials = jnp.concatenate([values * theirs, values * ours])
-    gradients = jnp.concatenate([pulls, -pulls])
-    return Sums(
-        jnp.zeros_like(charges).at[ends].add(potentials),
-        jnp.zeros_like(positions).at[ends].add(gradients),
-        -einsum("pa,pk->ak", shifts, pulls),
-    )
+    sources: Sources,
+    edges: jax.Array,
+) -> jax.Array:
+    """Return what the listed pairs still lack: their share of the kernel, less the long range."""
+    first, second, images, live = exclusions
+    shifts = times(images.astype(edges.dtype), edges)
+    gaps = take(positions, first) - take(positions, second) - shifts
+    ours = sites_last(jax.tree.map(lambda array: take(array, first), sources))
+    theirs = sites_last(jax.tree.map(lambda array: take(array, second), sources))
+
+    def radial(squares: jax.Array, variances: jax.Array | None) -> jax.Array:
+        share = scales.astype(edges.dtype) * short.whole(squares, variances, slack)
+        return jnp.where(live, share - short.long_range(squares), 0)
+
+    return pair_energies(radial, jnp.unstack(gaps, axis=1), ours, theirs).sum()

@@ -30,7 +30,7 @@ def _add_up(total: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
     return total, total
 
 
-def running(counts: jax.Array, tuning: Tuning) -> jax.Array:
+def running_sum(counts: jax.Array, tuning: Tuning) -> jax.Array:
     """Return the running sum in 32 bits."""
     counts = counts.astype(np.int32)
     if not tuning.on_host:
@@ -42,19 +42,19 @@ def running(counts: jax.Array, tuning: Tuning) -> jax.Array:
 def count_up_to(numbers: jax.Array, size: int, tuning: Tuning) -> jax.Array:
     """Return, for each number below ``size``, how many of these are no larger."""
     marks = jnp.zeros(size, np.int32).at[jnp.maximum(numbers, 0)]
-    return running(marks.add(1, mode="drop", wrap_negative_indices=False), tuning)
+    return running_sum(marks.add(1, mode="drop", wrap_negative_indices=False), tuning)
 
 
-def kept(keep: jax.Array, tuning: Tuning) -> jax.Array:
+def indices_of(keep: jax.Array, tuning: Tuning) -> jax.Array:
     """Return the indices of the flags that are set, in order, and then the number of flags."""
     count = len(keep)
-    slots = jnp.where(keep, running(keep, tuning) - 1, count)
+    slots = jnp.where(keep, running_sum(keep, tuning) - 1, count)
     front = jnp.full(count, count, np.int32).at[slots]
     return front.set(jnp.arange(count, dtype=np.int32), mode="drop", wrap_negative_indices=False)
 
 
-def picked(values: jax.Array, index: jax.Array) -> jax.Array:
-    """Return the values at indices from ``kept``, and then ``BEYOND``."""
+def values_at(values: jax.Array, index: jax.Array) -> jax.Array:
+    """Return the values at indices from ``indices_of``, and then ``BEYOND``."""
     return values.at[index].get(mode="fill", fill_value=int(BEYOND), wrap_negative_indices=False)
 
 

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import Array, ArrayLike, is_traced, mode_products, namespace, to_device
+from .._base.arrays import (
+    Array,
+    ArrayLike,
+    is_traced,
+    mode_products,
+    namespace,
+    nan_unless,
+    to_device,
+)
 from .._base.checks import Domain
 from .._base.coordinates import Coordinates, as_coordinates, is_float32
 from .._base.tuning import Tuning, tuning
@@ -19,7 +27,7 @@ from .._jax.devices import Devices
 from .._jax.loops import Pointwise, map_blocks
 from .._jax.registration import serializable
 from .._jax.sharding import with_auto_sharding
-from ..far.transfer import look_up
+from ..far.transfer import gather
 from ..far.window import Splines
 from ..function import evaluation
 from ..function.chebtuck import ChebTuck
@@ -35,11 +43,11 @@ from ..function.points import (
 )
 from ..kernels.radial import Kernel
 from ..kernels.short_range import ShortRange
-from ..near.neighbours import Neighbours
+from ..near.neighbours import Neighbours, Queries
 from ..near.patches import patch_sums
 from ..near.tiles import tile_order
+from ..space.boxes import wrapped_on_host
 from ..space.vectors import Flags, dot, inverse, times
-from .geometry.cell import wrapped_on_host
 from .geometry.region import Region
 from .smooth import on_domain
 
@@ -50,20 +58,14 @@ _BLOCK = 2**18
 _UNSORTED = 2048
 
 
-class Sources(Protocol):
+class NearCharges(Protocol):
     """Charges that can sum their short range at points."""
 
-    def sums(
-        self,
-        short: ShortRange,
-        points: Coordinates,
-        unit: jax.Array,
-        edges: jax.Array,
-        slack: jax.Array,
-        jet: bool,
-        tuning: Tuning,
-    ) -> jax.Array:
-        """Return ``(P, 1)`` values, or ``(P, 4)`` values and gradients."""
+    def sums(self, short: ShortRange, queries: Queries, jet: bool, tuning: Tuning) -> jax.Array:
+        """Return ``(P, 1)`` values, or ``(P, 4)`` values and gradients, in the range's units."""
+
+    def saved(self) -> dict[str, np.ndarray]:
+        """Return what defines the charges, as entries of a file."""
 
 
 class Form(NamedTuple):
@@ -72,13 +74,13 @@ class Form(NamedTuple):
     Attributes:
         region: Its box.
         splines: Those of its table, if it has one.
-        single: Whether the positions came in float32.
+        in_float32: Whether the positions came in float32.
         devices: Those among which points are shared.
     """
 
     region: Region
     splines: Splines | None
-    single: bool
+    in_float32: bool
     devices: Devices | None = None
 
     @property
@@ -100,7 +102,7 @@ class Potential:
 
     _series: ChebTuck
     _short: ShortRange
-    _sources: Sources
+    _near: NearCharges
     # The long range again, in local polynomials that are quick to look up; None for a lattice.
     _table: Array | None
     _form: Form = dataclasses.field(metadata={"static": True})
@@ -121,7 +123,7 @@ class Potential:
     @property
     def cutoff(self) -> float:
         """The distance from a charge beyond which ``long_range`` holds all of its potential."""
-        return self._short.cutoff
+        return float(self._short.cutoff * self._short.unit)
 
     @property
     def domain(self) -> Domain:
@@ -155,15 +157,29 @@ class Potential:
             rest = f"pbc={self.pbc}, on {checks.format_domain(self.domain)}"
         return f"Potential({self.kernel}, cutoff={self.cutoff:.3g}, {rest})"
 
-    def _query(self, dtype: np.dtype, single: bool) -> "_Query":
+    def _saved(self) -> dict[str, object]:
+        """Return the entries of a file, but for the series and the kernel. None can be derived."""
+        region, splines, in_float32, _ = self._form
+        entries: dict[str, object] = {
+            "cutoff": self.cutoff,
+            "polynomial": np.asarray(self._short.polynomial) * float(self._short.strength),
+            "single_positions": in_float32,
+        }
+        if splines is not None:
+            entries |= {"resolution": splines.cells, "smoothness": splines.order}
+        return entries | region.saved() | self._near.saved()
+
+    def _query(self, dtype: np.dtype, in_float32: bool) -> "_Query":
         return _Query(
-            self, np.asarray(2.0**-24 if single != self._form.single else 2.0**-50, dtype)
+            self, np.asarray(2.0**-24 if in_float32 != self._form.in_float32 else 2.0**-50, dtype)
         )
 
     def _evaluate(self, points: ArrayLike, fill: ArrayLike, gradient: bool) -> jax.Array:
-        array, region = as_points(points, 3), self._form.region
+        array = as_points(points, 3)
+        region = self._form.region
         dtype = checks.float_dtype(self._series.core, points)
-        query, total = self._query(dtype, is_float32(array)), _pointwise(tuning())
+        query = self._query(dtype, is_float32(array))
+        total = _pointwise(tuning())
         run = partial(
             evaluate, total, query, dtype=dtype, gradient=gradient, mesh=self._form.devices
         )
@@ -178,7 +194,7 @@ class Potential:
             return run(array, _EVERYWHERE, fill=fill)
         rows = array.reshape(-1, 3) if array.dtype.kind == "f" else array.reshape(-1, 3) * 1.0
         beyond = region.is_beyond(
-            region.multiples(Coordinates(rows)), dtype == np.float32 or is_float32(rows)
+            region.fractional(Coordinates(rows)), dtype == np.float32 or is_float32(rows)
         )
         rows = namespace(rows).where(beyond[:, None], centre[None].astype(rows.dtype), rows)
         values = run(rows, _EVERYWHERE, fill=fill)
@@ -195,7 +211,8 @@ class Potential:
 
     def on_grid(self, *axes: ArrayLike) -> jax.Array:
         """Return the potential on a product grid, given x, y and z. Outside the box it is NaN."""
-        vectors, tune = as_axes(axes, 3), tuning()
+        vectors = as_axes(axes, 3)
+        settings = tuning()
         dtype = checks.float_dtype(self._series.core, *axes)
         check_grid_memory(vectors, dtype)
         shape = tuple(len(vector) for vector in vectors)
@@ -204,15 +221,17 @@ class Potential:
         query = self._query(dtype, any(map(is_float32, vectors)))
         parts = [as_coordinates(vector, dtype) for vector in vectors]
         if any(self.pbc):
-            return _point_by_point(partial_sum=False, tune=tune, query=query, axes=parts)
+            return _point_by_point(short_only=False, settings=settings, query=query, axes=parts)
         pairs = zip(self.domain, vectors, strict=True)
         limits = [walls((span,), dtype, is_float32(vector)) for span, vector in pairs]
         values = _long_on_grid(self, parts, limits)
-        if is_traced(vectors) or not isinstance(self._sources, Neighbours) or not tune.windows:
-            return values + _point_by_point(partial_sum=True, tune=tune, query=query, axes=parts)
+        if is_traced(vectors) or not isinstance(self._near, Neighbours) or not settings.windows:
+            return values + _point_by_point(
+                short_only=True, settings=settings, query=query, axes=parts
+            )
         host = [np.nan_to_num(np.asarray(vector), posinf=0, neginf=0) for vector in vectors]
         ascending = [np.sort(axis) for axis in host]
-        short = patch_sums(self._sources, self._short, ascending, query.rounding, tune)
+        short = patch_sums(self._near, self._short, ascending, query.rounding, settings)
         if all(map(np.array_equal, host, ascending)):
             return values + short
         return values + short[np.ix_(*map(np.searchsorted, ascending, host))]
@@ -226,46 +245,55 @@ class _Query(NamedTuple):
     rounding: Array
 
 
-def _short_range(jet: bool, tune: Tuning, query: _Query, points: Coordinates) -> jax.Array:
-    phi, region = query.phi, query.phi._form.region
-    fixed, located = jax.lax.stop_gradient(points.rounded), region.locate(points)
-    slack, edges = query.rounding**2 * dot(fixed, fixed), jnp.asarray(region.matrix, fixed.dtype)
-    unit = jnp.asarray(located.in_columns)
-    return phi._sources.sums(phi._short, located.points, unit, edges, slack, jet, tune)
+def _short_range(jet: bool, settings: Tuning, query: _Query, points: Coordinates) -> jax.Array:
+    phi = query.phi
+    short = phi._short
+    region = phi._form.region
+    located = region.locate(points)
+    fixed = jax.lax.stop_gradient(points.rounded) / short.unit
+    slack = query.rounding**2 * dot(fixed, fixed)
+    edges = jnp.asarray(region.matrix / short.unit, fixed.dtype)
+    queries = Queries(located.points, located.in_columns, edges, jnp.asarray(slack))
+    found = phi._near.sums(short, queries, jet, settings) * short.strength
+    return found / np.array([[1, *[short.unit] * 3]], found.dtype) if jet else found
 
 
-def _long_range(jet: bool, tune: Tuning, phi: Potential, points: Coordinates) -> jax.Array:
-    (region, splines, *_), dtype = phi._form, points.rounded.dtype
+def _long_range(jet: bool, settings: Tuning, phi: Potential, points: Coordinates) -> jax.Array:
+    region, splines, in_float32, _ = phi._form
+    dtype = points.rounded.dtype
     if splines is None:
         smooth = phi._series
         series = evaluation.Series(smooth.core, smooth.factors, frame(phi.domain, dtype))
         fn = evaluation.series_function(smooth.nodes, smooth.ranks)
-        return (
-            fn.derivative().blocked(series, points) if jet else fn.blocked(series, points)[:, None]
-        )
-    located = region.locate(points)
-    unit, order = jnp.asarray(located.unit), None
+        if jet:
+            return fn.derivative().blocked(series, points)
+        return fn.blocked(series, points)[:, None]
+
+    _, in_columns, fractional = region.locate(points)
     if region.cell is not None and not all(region.pbc):
-        beyond = region.is_beyond(unit, dtype == np.float32 or phi._form.single)
-        unit = unit * jnp.where(beyond, jnp.nan, 1).astype(dtype)[:, None]
-    if tune.on_host and len(unit) > _UNSORTED and isinstance(phi._sources, Neighbours):
-        edges = jnp.asarray(region.matrix, dtype)
-        order = tile_order(phi._sources.columns, jnp.asarray(located.in_columns), edges)
-    found = look_up(splines, jnp.asarray(phi._table), unit, jet, tune, order=order)
+        beyond = region.is_beyond(fractional, dtype == np.float32 or in_float32)
+        fractional = fractional * nan_unless(~beyond, dtype)[:, None]
+    order = None
+    if settings.on_host and len(fractional) > _UNSORTED and isinstance(phi._near, Neighbours):
+        edges = jnp.asarray(region.matrix / phi._short.unit, dtype)
+        order = tile_order(phi._near.columns, in_columns, edges)
+    found = gather(splines, jnp.asarray(phi._table), fractional, int(jet), settings, order=order)
     if not jet:
         return found
     return jnp.hstack([found[:, :1], times(found[:, 1:], inverse(region.matrix).T.astype(dtype))])
 
 
-def _total(jet: bool, tune: Tuning, query: _Query, points: Coordinates) -> jax.Array:
-    both = _long_range(jet, tune, query.phi, points) + _short_range(jet, tune, query, points)
+def _total(jet: bool, settings: Tuning, query: _Query, points: Coordinates) -> jax.Array:
+    both = _long_range(jet, settings, query.phi, points) + _short_range(
+        jet, settings, query, points
+    )
     return both if jet else both[:, 0]
 
 
 @lru_cache(maxsize=8)
-def _pointwise(tune: Tuning) -> Pointwise[_Query]:
+def _pointwise(settings: Tuning) -> Pointwise[_Query]:
     return Pointwise(
-        partial(_total, False, tune), tune.rows(32, _BLOCK), partial(_total, True, tune)
+        partial(_total, False, settings), settings.rows(32, _BLOCK), partial(_total, True, settings)
     )
 
 
@@ -280,7 +308,8 @@ def _long_on_grid(
         matrices: list[Array] = []
         for index, (axis, limit) in enumerate(zip(axes, limits, strict=True)):
             points = jax.tree.map(lambda part: part[:, None], axis)
-            box, factor = frame(phi.domain[index : index + 1], dtype), phi._series.factors[index]
+            box = frame(phi.domain[index : index + 1], dtype)
+            factor = phi._series.factors[index]
             if splines is None:
                 matrices.append(evaluation.factor_values(factor, points, box, limit))
             else:
@@ -293,12 +322,13 @@ def _long_on_grid(
     return with_auto_sharding(run, to_device(phi, dtype), axes)
 
 
-@partial(jax.jit, static_argnames=("partial_sum", "tune"))
+@partial(jax.jit, static_argnames=("short_only", "settings"))
 def _point_by_point(
-    partial_sum: bool, tune: Tuning, query: _Query, axes: Sequence[Coordinates]
+    short_only: bool, settings: Tuning, query: _Query, axes: Sequence[Coordinates]
 ) -> jax.Array:
-    """Return the potential on a grid, or as a ``partial_sum`` its short range alone."""
-    shape, dtype = tuple(len(axis.rounded) for axis in axes), query.rounding.dtype
+    """Return the potential on a grid, or only its short range."""
+    shape = tuple(len(axis.rounded) for axis in axes)
+    dtype = query.rounding.dtype
 
     def run(query: _Query, axes: Sequence[Coordinates]) -> jax.Array:
         def block(flat: jax.Array) -> jax.Array:
@@ -310,17 +340,19 @@ def _point_by_point(
             rests = [0 * axis.rounded if axis.rest is None else axis.rest for axis in axes]
             rest = column(rests) if any(axis.rest is not None for axis in axes) else None
             points = Coordinates(column([axis.rounded for axis in axes]), rest)
-            if partial_sum:
-                return _short_range(False, tune, query, points)[:, 0]
-            return _total(False, tune, query, points)
+            if short_only:
+                return _short_range(False, settings, query, points)[:, 0]
+            return _total(False, settings, query, points)
 
         flat = jnp.arange(math.prod(shape), dtype=np.int32)
-        return map_blocks(block, flat, _pointwise(tune).size).reshape(shape)
+        return map_blocks(block, flat, _pointwise(settings).size).reshape(shape)
 
     return with_auto_sharding(run, to_device(query, dtype), axes)
 
 
-_jets = jax.jit(lambda tune, query, points: _total(True, tune, query, points), static_argnums=0)
+_jets = jax.jit(
+    lambda settings, query, points: _total(True, settings, query, points), static_argnums=0
+)
 
 
 def values_and_gradients(phi: Potential, points: np.ndarray) -> np.ndarray:

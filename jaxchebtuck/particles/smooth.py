@@ -14,7 +14,7 @@ from .._base.tuning import Tuning, tuning
 from .._jax.loops import map_blocks
 from ..chebyshev.nodes import chebyshev_nodes, to_coefficients
 from ..far.series import nodes_for, to_series, to_splines
-from ..far.transfer import look_up
+from ..far.transfer import gather
 from ..far.window import Splines
 from ..function.chebtuck import ChebTuck, assemble
 from ..space.vectors import inverse
@@ -34,7 +34,8 @@ def compressed(splines: Splines, table: Array, share: float) -> Tucker:
 
 def table_from(splines: Splines, series: ChebTuck) -> np.ndarray:
     """Return the table that a concrete series stands for. The same bits give the same bits."""
-    core, factors = np.asarray(series.core), [np.asarray(factor) for factor in series.factors]
+    core = np.asarray(series.core)
+    factors = [np.asarray(factor) for factor in series.factors]
     own = (to_series(splines, axis).astype(core.dtype) for axis in range(3))
     if all(map(np.array_equal, factors, own)):
         return core
@@ -49,14 +50,18 @@ def on_domain(region: Region, splines: Splines, series: ChebTuck, table: Array) 
     spacing = max(np.array(region.lengths) / splines.cells)
     counts = [nodes_for((high - low) / spacing, splines.order) for low, high in region.domain]
     nodes = [chebyshev_nodes(n, span) for n, span in zip(counts, region.domain, strict=True)]
-    across, dtype = inverse(region.matrix), series.core.dtype
+    across = inverse(region.matrix)
+    dtype = series.core.dtype
     # An edge that lies along an axis keeps its factor, and then the core is only transposed.
     if np.count_nonzero(np.abs(across) > 1e-14 * np.abs(across).max(0)) == 3:
-        order, factors = np.abs(across).argmax(1).tolist(), []
+        order = np.abs(across).argmax(1).tolist()
+        factors = []
         for axis, edge in enumerate(order):
-            unit = (nodes[axis] - region.centre[axis]) * across[axis, edge]
-            unit = unit - np.round(unit) * region.periodic[edge]
-            old = np.polynomial.chebyshev.chebvander(2 * unit, series.factors[edge].shape[-2] - 1)
+            fractional = (nodes[axis] - region.centre[axis]) * across[axis, edge]
+            fractional = fractional - np.round(fractional) * region.periodic[edge]
+            old = np.polynomial.chebyshev.chebvander(
+                2 * fractional, series.factors[edge].shape[-2] - 1
+            )
             factors.append(matmul(to_coefficients(old).astype(dtype), series.factors[edge]))
         core = jnp.moveaxis(series.core, [edge - 3 for edge in order], (-3, -2, -1))
         return assemble(region.domain, (core, factors))
@@ -85,9 +90,7 @@ def _sampled(
     def block(flat: jax.Array) -> jax.Array:
         index = jnp.unravel_index(flat, shape)
         points = jnp.stack([axis[i] for axis, i in zip(offsets, index, strict=True)], 1)
-        return look_up(
-            splines, table, jnp.asarray(centred.locate(Coordinates(points)).unit), False, tune
-        )
+        return gather(splines, table, centred.locate(Coordinates(points)).fractional, 0, tune)
 
     flat = jnp.arange(math.prod(shape), dtype=np.int32)
     return map_blocks(block, flat, tune.rows(32, 2**16)).reshape(shape)

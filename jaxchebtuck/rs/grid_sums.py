@@ -7,13 +7,12 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, namespace, to_device, to_host
-from .._base.coordinates import is_float32
 from .._base.limits import check_memory
 from ..kernels.radial import Coulomb, Kernel, as_kernel
-from ..particles import charges as inputs
+from ..particles import inputs
+from ..particles.calls import Call, check_structures
 from ..particles.fixed import choose_region
 from ..particles.geometry.cell import FREE
-from ..particles.planning import Structure
 from ..tensor.decompositions import reduce_rank, with_terms
 from ..tensor.formats import CP, as_cp
 from .cell_averages import cell_tensor
@@ -40,7 +39,8 @@ def kernel_tensor(n: int, kernel: Kernel = Coulomb(), tol: float = 1e-7) -> CP:
     >>> round(float(weights @ (x[1] * y[1] * z[1])), 6)
     1.190039
     """
-    count, tol = _cells(n), inputs.particle_tol(tol, np.dtype(np.float64))
+    count = _cells(n)
+    tol = inputs.particle_tol(tol, np.dtype(np.float64))
     return cell_tensor(as_kernel(kernel), count, 2 / count, tol)[0]
 
 
@@ -67,7 +67,8 @@ def shift_and_window(reference: _CPLike, vertices: ArrayLike, charges: ArrayLike
     ``vertices`` is ``(N, d)`` concrete integers from 0 to n: the corners of the result's n cells.
     The result has N times the terms of ``reference``, and is linear in ``charges``.
     """
-    source, corners = as_cp(reference), checks.host_array(vertices, "vertices")
+    source = as_cp(reference)
+    corners = checks.host_array(vertices, "vertices")
     halves = np.array(source.shape) / 2
     if corners.ndim != 2 or corners.shape[1] != len(halves) or (halves % 1).any():
         raise ValueError(
@@ -96,9 +97,9 @@ def shift_and_window(reference: _CPLike, vertices: ArrayLike, charges: ArrayLike
 
 
 def _cube(positions: Array, domain: ArrayLike | None) -> np.ndarray:
-    structure = Structure(np.asarray(positions, np.float64), None)
+    (structure,) = check_structures(Call(positions), FREE, Coulomb())
     given = None if domain is None else checks.as_domain(domain, 3)
-    box = np.array(choose_region(structure, FREE, given, is_float32(positions)).domain)
+    box = np.array(choose_region(structure, given).domain)
     sides = box[:, 1] - box[:, 0]
     if domain is None:
         return box.mean(1)[:, None] + sides.max() * np.array([-0.5, 0.5])
@@ -128,8 +129,10 @@ def from_charges(
             is 1e-7, or 1e-5 in float32.
         cutoff: The distance within which the short range ends; by default a fifth of a side.
     """
-    dtype, given = checks.float_dtype(positions, charges), inputs.as_positions(positions)
-    strengths, count = inputs.as_charges(charges, len(given)), _cells(n)
+    dtype = checks.float_dtype(positions, charges)
+    given = inputs.as_positions(positions)
+    strengths = inputs.as_charges(charges, len(given))
+    count = _cells(n)
     checks.require_eager("rs.from_charges", "call it outside", given, strengths)
     tol = inputs.particle_tol(
         (1e-5 if dtype == np.float32 else 1e-7) if tol is None else tol, dtype

@@ -7,7 +7,8 @@ from references import relative
 from scipy.interpolate import BSpline
 
 from jaxchebtuck._base.tuning import tuning
-from jaxchebtuck.far.transfer import look_up, moments
+from jaxchebtuck.far.transfer import gather as look_up
+from jaxchebtuck.far.transfer import spread as moments
 from jaxchebtuck.far.window import Splines
 
 

@@ -9,9 +9,10 @@ from references import relative
 import jaxchebtuck as ct
 from jaxchebtuck._base.tuning import tuning
 from jaxchebtuck.kernels.short_range import ShortRange
+from jaxchebtuck.kernels.sources import Sources, Wanted
 from jaxchebtuck.near.columns import make_columns
-from jaxchebtuck.near.pair_sums import Tiling, Wanted
-from jaxchebtuck.particles.geometry.cell import images
+from jaxchebtuck.near.pair_sums import Tiling
+from jaxchebtuck.space.boxes import images
 
 COUNT, CUTOFF = 60, 1.3
 
@@ -25,8 +26,11 @@ def test_every_pair_within_the_cutoff_is_summed_once(periodic, rng):
 
     @jax.jit
     def potentials(unit, q, edges):
-        arrangement, wanted = tiling.arrange(unit, edges, None, tune), Wanted(potentials=True)
-        return tiling.sums(arrangement, short, unit @ edges, q, edges, None, wanted, tune, None)[0]
+        arrangement, wanted = tiling.arrange(unit, edges, None, tune), Wanted(charges=True)
+        sums = tiling.sums(
+            arrangement, short, unit @ edges, Sources(q[:, None]), edges, wanted, tune
+        )
+        return sums.sources.charges[:, 0]
 
     for edges in boxes:
         unit, q = rng.uniform(size=(COUNT, 3)) ** rng.uniform(1, 4) - 0.5, rng.normal(size=COUNT)

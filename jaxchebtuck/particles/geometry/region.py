@@ -1,4 +1,4 @@
-"""A box that is known before tracing: that of a Potential, or of a plan in free space."""
+"""A box that is known before tracing, as that of a Potential is."""
 
 import dataclasses
 import itertools
@@ -10,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base import checks
-from ..._base.arrays import Array, namespace
+from ..._base.arrays import Array, namespace, nan_unless
 from ..._base.checks import Domain
-from ..._base.coordinates import Coordinates
+from ..._base.coordinates import Coordinates, as_coordinates
+from ...space.boxes import images, lattice_shifts
 from ...space.vectors import Flags, inverse, length, times
-from .cell import FREE, Basis, Matrix, frozen, images, own_axes, reduced
+from .cell import FREE, Matrix, frozen, own_axes, own_edges, reduced
 
 _CORNERS = np.array([*itertools.product((-0.5, 0.5), repeat=3)])
 
 
 class Located(NamedTuple):
-    """Wrapped points, and their multiples of the edges: for the columns, and in the box."""
+    """Wrapped points, and their fractional coordinates: for the columns, and in the box."""
 
     points: Coordinates
-    in_columns: Array
-    unit: Array
+    in_columns: jax.Array
+    fractional: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,31 +56,48 @@ class Region:
         """The lengths of the edges."""
         return tuple(length(self.matrix).tolist())
 
-    def multiples(self, points: Coordinates) -> Array:
+    def fractional(self, points: Coordinates) -> Array:
         """Return ``(P, 3)`` points as multiples of the edges, from the centre."""
-        dtype, across = points.rounded.dtype, inverse(self.matrix)
+        dtype = points.rounded.dtype
+        to_fractional = inverse(self.matrix)
         origin = np.array([self.centre], dtype)
-        shift = ((origin - np.array([self.centre])) @ across).astype(dtype)
-        return times(points.minus(Coordinates(origin)), across.astype(dtype)) + shift
+        shift = ((origin - np.array([self.centre])) @ to_fractional).astype(dtype)
+        return times(points.minus(Coordinates(origin)), to_fractional.astype(dtype)) + shift
 
     def locate(self, points: Coordinates) -> Located:
-        """Wrap ``(P, 3)`` points, and find their places in the box."""
-        unit = self.multiples(points)
+        """Wrap ``(P, 3)`` points, and find their places. Those too many cells away become NaN."""
+        fractional = jnp.asarray(self.fractional(points))
         if self.cell is None:
-            return Located(points, unit, unit)
-        edges, flags = self.matrix.astype(unit.dtype), np.array([self.periodic], unit.dtype)
-        periods = images(jax.lax.stop_gradient(unit), edges, self.periodic)
-        moved = points._replace(rounded=points.rounded - times(periods, edges))
-        return Located(moved, unit - periods, unit - jnp.round(jax.lax.stop_gradient(unit)) * flags)
+            return Located(points, fractional, fractional)
+        dtype = fractional.dtype
+        shape = (self.matrix / max(self.lengths)).astype(dtype)
+        periods = images(jax.lax.stop_gradient(fractional), shape, self.periodic)
+        shifts = lattice_shifts(periods, as_coordinates(self.matrix, dtype))
+        moved = (points.rounded - shifts.coarse) - shifts.fine
+        wrapped = points._replace(rounded=moved * nan_unless(~shifts.too_far, dtype)[:, None])
+        in_columns = jnp.asarray(self.fractional(wrapped))
+        whole = jnp.round(jax.lax.stop_gradient(in_columns)) * np.array([self.periodic], dtype)
+        return Located(wrapped, in_columns, in_columns - whole)
 
-    def is_beyond(self, unit: Array, single: bool) -> Array:
-        """Flag the ``multiples`` that lie outside along an open edge. NaN is not flagged."""
+    def is_beyond(self, fractional: Array, in_float32: bool) -> Array:
+        """Flag the points that lie outside along an open edge. NaN is not flagged."""
+        eps = np.finfo(np.float32 if in_float32 else np.float64).eps
         reach = np.abs(self.domain).max() / np.array(self.lengths)
-        slack = np.minimum(
-            8 * np.finfo(np.float32 if single else np.float64).eps * (1 + reach), 1e-4
-        )
-        most = np.where(self.periodic, np.inf, 0.5 + slack).astype(unit.dtype)
-        return namespace(unit).any(abs(unit) > most[None], 1)
+        slack = np.minimum(8 * eps * (1 + reach), 1e-4)
+        most = np.where(self.periodic, np.inf, 0.5 + slack).astype(fractional.dtype)
+        return namespace(fractional).any(abs(fractional) > most[None], 1)
+
+    def saved(self) -> dict[str, object]:
+        """Return the entries of a file that a cell needs. Free space has none."""
+        if self.cell is None:
+            return {}
+        return {
+            "cell": self.cell,
+            "pbc": self.pbc,
+            "cell_domain": self.domain,
+            "cell_edges": self.edges,
+            "cell_centre": self.centre,
+        }
 
 
 def free_region(domain: Domain) -> Region:
@@ -88,10 +106,15 @@ def free_region(domain: Domain) -> Region:
     return Region(domain, frozen(np.diag(high - low)), tuple((low / 2 + high / 2).tolist()))
 
 
-def open_spans(basis: Basis, periodic: Flags, points: np.ndarray) -> np.ndarray:
+def open_directions(cell: np.ndarray, pbc: Flags) -> np.ndarray:
+    """Return the unit vectors along the open edges of a cell's box, and zeros for the others."""
+    return np.asarray(own_edges(reduced(cell), sum(pbc))) * ~np.array(own_axes(pbc))[:, None]
+
+
+def open_spans(cell: np.ndarray, pbc: Flags, points: np.ndarray) -> np.ndarray:
     """Return the ``(3, 2)`` least and greatest distance along each open edge; zero along others."""
-    along = (points if len(points) else np.zeros((1, 3))) @ np.asarray(basis.edges(periodic)).T
-    return np.where(periodic, 0, [along.min(0), along.max(0)]).T
+    along = (points if len(points) else np.zeros((1, 3))) @ open_directions(cell, pbc).T
+    return np.column_stack([along.min(0), along.max(0)])
 
 
 def corners_of(domain: Domain) -> np.ndarray:
@@ -103,33 +126,14 @@ def periodic_region(
     cell: np.ndarray, pbc: Flags, spans: np.ndarray, domain: Domain | None = None
 ) -> Region:
     """Return the region that covers a domain; by default the cell, with these ``open_spans``."""
-    basis, periodic = reduced(cell, pbc), own_axes(pbc)
-    directions = np.asarray(basis.edges(periodic)) * ~np.array(periodic)[:, None]
+    directions = open_directions(cell, pbc)
+    middle = cell.sum(0) / 2
     if domain is None:
-        sides = np.vstack([cell[list(pbc)], (np.diff(spans) * directions)[~np.array(periodic)]])
-        corners = cell.sum(0) / 2 + spans.mean(1) @ directions + _CORNERS @ sides
+        open_sides = (np.diff(spans) * directions)[~np.array(own_axes(pbc))]
+        sides = np.vstack([cell[list(pbc)], open_sides])
+        corners = middle + spans.mean(1) @ directions + _CORNERS @ sides
         domain = checks.as_domain(np.stack([corners.min(0), corners.max(0)], 1))
-    spans = open_spans(basis, periodic, corners_of(domain))
-    edges = np.asarray(basis.edges(periodic, tuple(np.diff(spans)[:, 0])))
-    centre = cell.sum(0) / 2 + spans.mean(1) @ directions
+    spans = open_spans(cell, pbc, corners_of(domain))
+    edges = np.asarray(own_edges(reduced(cell), sum(pbc), np.diff(spans)[:, 0]))
+    centre = middle + spans.mean(1) @ directions
     return Region(domain, frozen(edges), tuple(centre.tolist()), frozen(cell), pbc)
-
-
-def spans_with_margin(
-    cell: np.ndarray, pbc: Flags, positions: np.ndarray, share: float, least: float
-) -> np.ndarray:
-    """Return the charges' ``open_spans`` with a margin: a share of the longest, or ``least``."""
-    spans = open_spans(reduced(cell, pbc), own_axes(pbc), positions)
-    margin = max(share * np.diff(spans).max(), least)
-    return spans + np.outer(~np.array(own_axes(pbc)), [-margin, margin])
-
-
-def check_covers(region: Region, positions: np.ndarray, single: bool) -> None:
-    """Refuse a domain that does not hold the charges along the open directions of a cell."""
-    strays = np.flatnonzero(region.is_beyond(region.multiples(Coordinates(positions)), single))
-    if len(strays):
-        raise ValueError(
-            f"The charge at {checks.format_point(positions[strays[0]])} is outside the domain "
-            f"{checks.format_domain(region.domain)} along a direction that is not periodic; pass "
-            "a domain that holds every charge there, or none."
-        )

@@ -9,11 +9,16 @@ from scipy.spatial import cKDTree
 
 from ...kernels import mixture
 from ...kernels.radial import Kernel
-from ...kernels.sharp import Errors
+from ...kernels.sharp import MeshErrors
 from ...space.vectors import Flags, inverse, length
-from ..geometry.cell import FREE
+from ..geometry.cell import FREE, own_axes, own_edges, reduced
+from ..inputs import Arguments
 
-_BINS, _PER_E_FOLD = 512, 32
+#: Distances are counted in this many bins, which are evenly spaced in their logarithm.
+_BINS = 512
+_PER_E_FOLD = 32
+#: A survey looks at this many of the charges.
+_SURVEYED = 2048
 #: Nearer neighbours may be bonded, and so excluded. Farther ones cancel in neutral matter.
 _COUNTED = slice(8, 14)
 
@@ -24,6 +29,15 @@ class Sample(NamedTuple):
     positions: np.ndarray
     edges: np.ndarray = np.eye(3)
     periodic: Flags = FREE
+
+    @classmethod
+    def of(cls, structure: Arguments) -> "Sample":
+        """Return the sites that are present in a concrete structure."""
+        positions = structure.present_positions()
+        if structure.cell is None:
+            return cls(positions)
+        edges = own_edges(reduced(np.asarray(structure.cell)), sum(structure.flags))
+        return cls(positions, np.asarray(edges), own_axes(structure.flags))
 
     @property
     def widths(self) -> np.ndarray:
@@ -40,7 +54,8 @@ class Sample(NamedTuple):
 
     def nearest(self, probes: np.ndarray) -> np.ndarray:
         """Return ``(P, 14)`` ascending distances to charges that are not on top, or infinity."""
-        count, reach = _COUNTED.stop, self.widths.min()
+        count = _COUNTED.stop
+        reach = self.widths.min()
         if not len(self.positions):
             return np.full((len(probes), count), np.inf)
         distinct = self.positions[
@@ -84,19 +99,34 @@ def neighbour_scales(kernel: Kernel, nearest: np.ndarray) -> Scales:
     return Scales(*np.maximum(np.median(np.linalg.norm(sizes, axis=2), 1), 1e-60).tolist())
 
 
+class Polarity(NamedTuple):
+    """The mean squares of the charges, and of a component of the dipoles, per strength."""
+
+    charges: float = 1.0
+    dipoles: float = 0.0
+
+    def gain(self, spacing: float) -> float:
+        """Return how much larger a mesh's errors are than for charges of the same strength.
+
+        A dipole differentiates them, and their waves are about two cells long.
+        """
+        return math.sqrt(self.charges + self.dipoles * (math.pi / spacing) ** 2)
+
+
 class Weights(NamedTuple):
     """The roots of the density of squared charge and of a probe's own, and what it feels."""
 
     others: float
     own: float
     scales: Scales
+    polarity: Polarity
 
-    def relative_error(self, errors: Errors) -> float:
+    def relative_error(self, errors: MeshErrors, spacing: float) -> float:
         """Return that of the potentials, or a tenth of that of the fields. Pairs add like noise."""
-        noises = (
-            math.hypot(self.others * errors.potential, self.own * errors.own_potential),
-            math.hypot(self.others * errors.field, self.own * errors.own_field) / 10,
-        )
+        gain = self.polarity.gain(spacing)
+        potential = math.hypot(self.others * errors.potential, self.own * errors.own_potential)
+        field = math.hypot(self.others * errors.field, self.own * errors.own_field)
+        noises = (gain * potential, gain**2 * field / 10)
         pairs = zip(noises, self.scales, strict=True)
         return max((noise / scale for noise, scale in pairs if scale > 0), default=0.0)
 
@@ -111,6 +141,7 @@ class Survey(NamedTuple):
         growth: The power of the distance by which both grow beyond the last.
         own: The square of the charge at a probe.
         scales: What it feels.
+        polarity: How much of each charge stands for a dipole.
     """
 
     radii: np.ndarray
@@ -119,6 +150,7 @@ class Survey(NamedTuple):
     growth: int
     own: float
     scales: Scales
+    polarity: Polarity = Polarity()
 
     def _up_to(self, radius: float, totals: np.ndarray) -> float:
         beyond = max(radius / self.radii[-1], 1) ** self.growth
@@ -135,10 +167,10 @@ class Survey(NamedTuple):
     def weights(self, cutoff: float) -> Weights:
         """Return how errors add up. Most of them come from within a few cutoffs."""
         radii = cutoff * np.array([1.0, 2.0, 4.0])
-        density = max(self._up_to(r, self.squares) / (4.2 * r**3) for r in radii)
-        return Weights(math.sqrt(density), math.sqrt(self.own), self.scales)
+        density = max(self._up_to(r, self.squares) / (4 / 3 * np.pi * r**3) for r in radii)
+        return Weights(math.sqrt(density), math.sqrt(self.own), self.scales, self.polarity)
 
-    def drowned_by(self, rounding: float, tol: float) -> bool:
+    def is_lost_in(self, rounding: float, tol: float) -> bool:
         """Tell whether this error per unit charge would show in the potentials."""
         return 0 < tol * self.scales.potential < rounding
 
@@ -147,9 +179,12 @@ def survey(
     sample: Sample, probes: np.ndarray, charges: np.ndarray, scales: Scales, on_charges: bool
 ) -> Survey:
     """Bin some of the charges, and of their images, by their distance from the probes."""
-    rng, count = np.random.default_rng(0), len(charges)
-    chosen = np.resize(rng.permutation(count)[:2048], 2048 if count else 0)
-    gaps, copies, top = sample.positions[chosen] - probes[:, None], np.ones(3, int), math.inf
+    rng = np.random.default_rng(0)
+    count = len(charges)
+    chosen = np.resize(rng.permutation(count)[:_SURVEYED], _SURVEYED if count else 0)
+    gaps = sample.positions[chosen] - probes[:, None]
+    copies = np.ones(3, int)
+    top = math.inf
     if any(sample.periodic) and count:
         # Each pair takes a random image in a supercell that holds a large ball.
         reach = 8 * typical(sample.nearest(sample.probes(16))[:, -1])

@@ -1,17 +1,25 @@
-"""The check of a Potential at sample points."""
+"""The error of a Potential, measured at sample points."""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base import checks
-from .._base.arrays import norm
-from .._base.checks import Domain
-from .potential import Potential, values_and_gradients
+from ..._base.arrays import norm
+from ..._base.checks import Domain
+from ..potential import Potential, values_and_gradients
+from .refinement import refine, warn_missed
 
 _PROBES = 128
+#: A few probes lie close to a charge. Typical sizes leave out all above this quantile, and are at
+#: least this share of the sizes with them.
+_TYPICAL = 0.9
+_LEAST_TYPICAL = 1e-3
+#: Shares of the tolerance: a build is accepted up to the first, and warned of beyond the second.
+_ACCEPTED = 0.3
+_WARNED = 0.7
 
 
 class Probes(NamedTuple):
@@ -25,19 +33,23 @@ class Probes(NamedTuple):
     def scales(self, trim: bool) -> np.ndarray:
         """Return the RMS potential and field per class, optionally without the largest tenth."""
         sizes = np.sort(_sizes(self.truth), 1)
-        whole = norm(sizes, 1) / math.sqrt(sizes.shape[1])
-        rest = sizes[:, : math.ceil(0.9 * sizes.shape[1])]
-        typical = np.maximum(norm(rest, 1) / math.sqrt(rest.shape[1]), 1e-3 * whole)
+        whole = _root_mean_square(sizes)
+        rest = sizes[:, : math.ceil(_TYPICAL * sizes.shape[1])]
+        typical = np.maximum(_root_mean_square(rest), _LEAST_TYPICAL * whole)
         scales = typical if trim else whole
         scales[1, 1] = max(scales[1, 1], self.least_field * typical[0, 1])
         return scales
 
-    def excess(self, phi: Potential, trim: bool) -> float:
+    def error(self, phi: Potential, trim: bool) -> float:
         """Return the worst relative L2 error, that of fields counting a tenth."""
         found = values_and_gradients(phi, self.points.reshape(-1, 3)).reshape(self.truth.shape)
-        errors = norm(_sizes(found - self.truth), 1) / math.sqrt(self.truth.shape[1]) / [1, 10]
+        errors = _root_mean_square(_sizes(found - self.truth)) / [1, 10]
         scales = self.scales(trim)
         return float(np.max(errors / np.where(scales > 0, scales, np.inf)))
+
+
+def _root_mean_square(sizes: np.ndarray) -> np.ndarray:
+    return norm(sizes, 1) / math.sqrt(sizes.shape[1])
 
 
 def _sizes(jets: np.ndarray) -> np.ndarray:
@@ -56,22 +68,9 @@ def refine_until(
     build: Callable[[float], Potential], probes: Probes, tol: float, dtype: np.dtype
 ) -> Potential:
     """Call ``build(tol)`` with ever smaller tolerances until the probes show a safe margin."""
-    working, best, least = tol, None, math.inf
-    for _ in range(4):
-        phi = build(working)
-        excess = probes.excess(phi, trim=True)
-        stalled = not excess < least / 2
-        if best is None or excess < least:
-            best, least = phi, excess
-        if least <= 0.3 * tol or stalled:
-            break
-        working *= 0.1 * tol / excess
-    assert best is not None
-    if not least <= 0.7 * tol and not (error := probes.excess(best, trim=False)) <= 0.7 * tol:
-        remedy = checks.X64_ADVICE if dtype == np.float32 else "pass a larger cutoff"
-        checks.warn(
-            f"The potential's relative error, measured against a direct sum, is about {error:.1e} "
-            f"for tol={tol:g}: its terms cancel beyond {dtype}. Pass a larger tol, or {remedy}.",
-            checks.ConvergenceWarning,
-        )
-    return best
+    phi, error, _ = refine(build, partial(probes.error, trim=True), tol, _ACCEPTED * tol)
+    if error > _WARNED * tol:
+        error = probes.error(phi, trim=False)
+        if not error <= _WARNED * tol:
+            warn_missed("potential", error, tol, dtype)
+    return phi

@@ -1,7 +1,9 @@
-"""Checks of positions, charges and masks, and the box around them."""
+"""Checks of positions, sources and masks, and the record of one structure's checked arguments."""
 
 import math
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -10,6 +12,58 @@ from .._base.arrays import Array, ArrayLike, is_traced
 from .._base.checks import Domain
 from .._base.coordinates import is_float32
 from ..function.points import is_outside, walls
+from ..kernels.sources import Sources
+from ..near.scaled_pairs import ScaledPairs
+from ..space.vectors import Flags
+
+#: By the bytes of a float: the least tolerance that sums over charges reach, and their default.
+_LEAST_TOL = {4: 1e-5, 8: 1e-13}
+_DEFAULT_TOL = {4: 1e-5, 8: 1e-6}
+
+
+class Arguments(NamedTuple):
+    """One structure, with its shapes checked, in the precision in which it came.
+
+    Attributes:
+        positions: Shape ``(N, 3)``.
+        sources: What the sites carry. A negative variance stands for a negative width.
+        pairs: The listed pairs.
+        cell: ``(3, 3)``, with zeros in the rows that are not periodic. None stands for free space,
+            or for a plan's own cell.
+        pbc: Which rows are periodic: a tuple, unless that is traced.
+        mask: Which sites are present.
+    """
+
+    positions: Array
+    sources: Sources
+    pairs: ScaledPairs | None
+    cell: Array | None
+    pbc: Flags | jax.Array
+    mask: Array | None
+
+    @property
+    def flags(self) -> Flags:
+        """``pbc``, where it is known not to be traced."""
+        assert isinstance(self.pbc, tuple)
+        return self.pbc
+
+    @property
+    def in_float32(self) -> bool:
+        """Whether the positions were rounded to float32 before they got here."""
+        return is_float32(self.positions)
+
+    def present_positions(self) -> np.ndarray:
+        """Return the concrete positions of the sites that are present, in float64."""
+        positions = np.asarray(self.positions, np.float64)
+        return positions if self.mask is None else positions[np.asarray(self.mask)]
+
+
+def on_host(arguments: Arguments) -> Arguments:
+    """Return concrete arguments in NumPy, each in its own precision but the cell, in float64."""
+    copied = jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, arguments
+    )
+    return copied._replace(cell=None if copied.cell is None else copied.cell.astype(np.float64))
 
 
 def as_positions(positions: ArrayLike, stack: bool = False) -> Array:
@@ -47,17 +101,25 @@ def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:
 
 
 def check_present(array: Array, mask: Array | None, name: str) -> None:
-    """Refuse NaN and infinity among the atoms that are known to be present."""
-    if mask is not None and not is_traced(array, mask):
-        flags = np.asarray(mask)[..., None] if name == "positions" else np.asarray(mask)
-        checks.check_finite(np.where(flags, array, 0), name)
-    elif mask is None:
-        checks.check_finite(array, name)
+    """Refuse NaN and infinity among the sites that are known to be present."""
+    if is_traced(array, mask):
+        return
+    if mask is not None:
+        flags = np.asarray(mask)
+        array = np.where(flags.reshape(flags.shape + (1,) * (array.ndim - flags.ndim)), array, 0)
+    checks.check_finite(array, name)
 
 
-def particle_tol(tol: float, dtype: np.dtype) -> float:
-    """Return a tolerance that sums over charges can reach in this dtype."""
-    return checks.reachable(checks.tolerance(tol), 1e-5 if dtype == np.float32 else 1e-13, dtype)
+def particle_tol(tol: float | None, dtype: np.dtype) -> float:
+    """Return a tolerance that sums over charges can reach in this dtype; for None, the default."""
+    if tol is None:
+        return _DEFAULT_TOL[dtype.itemsize]
+    return checks.reachable(checks.tolerance(tol), _LEAST_TOL[dtype.itemsize], dtype)
+
+
+def tol_in(tol: float | None, dtype: np.dtype) -> float:
+    """Return what ``particle_tol`` gives for a checked tolerance, with no warning."""
+    return max(tol or _DEFAULT_TOL[dtype.itemsize], _LEAST_TOL[dtype.itemsize])
 
 
 def outside(positions: Array, domain: Domain, mask: Array | None = None) -> np.ndarray:
@@ -78,10 +140,10 @@ def check_inside(positions: Array, domain: Domain, mask: Array | None = None) ->
         )
 
 
-def _up_to_images(rows: np.ndarray, periods: np.ndarray, single: bool) -> np.ndarray:
+def _up_to_images(rows: np.ndarray, periods: np.ndarray, in_float32: bool) -> np.ndarray:
     """Return coordinates that are the same for the images of a point, in steps near rounding."""
     edges = np.vstack([periods, scipy.linalg.null_space(periods).T * np.abs(periods).max()])
-    steps = 2.0 ** (20 if single else 44)
+    steps = 2.0 ** (20 if in_float32 else 44)
     whole = np.round(np.nan_to_num(rows, posinf=0, neginf=0) @ (steps * np.linalg.inv(edges)))
     whole[:, : len(periods)] %= steps
     return whole
@@ -122,7 +184,8 @@ def box_around(corners: np.ndarray, share: float, least: float) -> Domain:
     """Return the bounding box with a margin: a share of its longest side, or ``least``."""
     if not len(corners):
         corners = np.zeros((1, 3))
-    low, high = corners.min(0), corners.max(0)
+    low = corners.min(0)
+    high = corners.max(0)
     margin = max(share * (high - low).max(), least)
     return checks.as_domain(np.stack([low - margin, high + margin], 1))
 

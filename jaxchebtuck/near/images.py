@@ -1,0 +1,151 @@
+"""The short range of a small structure: every pair of sites, one image after another.
+
+There is no search. Along each periodic edge, a pair takes the ``counts`` images that are nearest,
+so the window of images is centred on each pair. One image is enough where the cutoff is under half
+of the cell. The images of a window are numbered as the entries of an array of shape ``counts``.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.arrays import Array, einsum, namespace
+from .._jax.access import Whole
+from .._jax.sweep import Pieces, Read, Write, sweep
+from ..kernels.forms import Scalar
+from ..kernels.radial import Kernel
+from ..kernels.short_range import ShortRange
+from ..kernels.sources import PairSums, Sites, Sources, Wanted, cross_energy
+from ..space.vectors import times, unravel
+from .exclusions import Exclusions
+
+#: The number of an image that no window has.
+_NONE = -1
+
+
+class Windows(NamedTuple):
+    """The images that the pairs of our n sites and their m sites take.
+
+    Attributes:
+        counts: How many there are along each edge.
+        first: ``(3, n, m)`` periods of the first one.
+        skipped: ``(n, m)`` numbers of the image to leave out, if there is one.
+    """
+
+    counts: Array
+    first: Array
+    skipped: Array
+
+
+def image_windows(
+    ours: Array, theirs: Array, counts: Array, periodic: Array, left_out: Exclusions | None
+) -> Windows:
+    """Return the windows of sites, given in fractional coordinates.
+
+    With no pairs ``left_out``, both sides are the same sites, and each leaves out itself.
+    """
+    gaps = ours.T[:, :, None] - theirs.T[:, None, :]
+    lowest = gaps - ((counts - 1).astype(gaps.dtype) / 2)[:, None, None]
+    first = jnp.where(periodic[:, None, None], jnp.round(lowest), 0).astype(np.int32)
+    if left_out is None:
+        own = -(first[0] * counts[1] + first[1]) * counts[2] - first[2]
+        return Windows(counts, first, jnp.where(np.eye(len(own), dtype=bool), own, _NONE))
+
+    steps = left_out.images - first[:, left_out.first, left_out.second].T
+    inside = left_out.live & ((steps >= 0) & (steps < counts[None])).all(1)
+    numbers = (steps[:, 0] * counts[1] + steps[:, 1]) * counts[2] + steps[:, 2]
+    numbers = jnp.where(inside, numbers, _NONE).astype(np.int32)
+    skipped = jnp.full(first.shape[1:], _NONE, np.int32)
+    return Windows(counts, first, skipped.at[left_out.first, left_out.second].max(numbers))
+
+
+def with_own_pairs(exclusions: Exclusions | None, count: int) -> Exclusions:
+    """Return the exclusions in both orders, and each site with itself."""
+    xp = namespace(exclusions)
+    sites = np.arange(count, dtype=np.int32)
+    parts = [Exclusions(sites, sites, np.zeros((count, 3), np.int32), np.ones(count, bool))]
+    if exclusions is not None:
+        first, second, images, live = exclusions
+        parts += [exclusions, Exclusions(second, first, -images, live)]
+    return Exclusions(*(xp.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+
+def image_energy(
+    short: ShortRange,
+    slack: Scalar,
+    windows: Windows,
+    numbers: jax.Array,
+    ours: Sites,
+    theirs: Sites,
+    edges: jax.Array,
+) -> jax.Array:
+    """Return the short range's energy between our sites and these images of theirs."""
+    counts = windows.counts
+    steps = unravel(numbers, counts)
+    live = steps[:, 0] < counts[0]
+    keep = live[:, None, None] & (numbers[:, None, None] != windows.skipped[None])
+    first = einsum("ak,anm->knm", edges, jnp.asarray(windows.first, edges.dtype))
+    further = times(steps.astype(edges.dtype), edges)
+    shifts = first[:, None] + further.T[:, :, None, None]
+
+    def radial(squares: jax.Array, variances: jax.Array | None) -> jax.Array:
+        if variances is None:
+            return short.remainder(squares, None, slack, keep)
+        # Two clouds differ from points beyond the cutoff too. The windows allow for that.
+        clouds = short.whole(squares, variances, slack)
+        return jnp.where(keep, clouds - short.long_range(squares), 0)
+
+    return cross_energy(radial, ours, theirs, shifts)
+
+
+class _Place(NamedTuple):
+    windows: Windows
+    numbers: jax.Array
+
+
+def _locate(batch: int, windows: Windows, step: jax.Array) -> _Place:
+    return _Place(windows, step * batch + jnp.arange(batch, dtype=np.int32))
+
+
+def _step(kernel: Kernel, wanted: Wanted, place: _Place, pieces: Pieces) -> Pieces:
+    cutoff, unit, slack = pieces["lengths"]
+    short = ShortRange(pieces["polynomial"], kernel, cutoff, unit)
+    sites = Sites(pieces["positions"], Sources.from_named(pieces))
+
+    def energy(ours: Sites, edges: jax.Array) -> jax.Array:
+        return image_energy(short, slack, *place, ours, sites, edges)
+
+    # Each pair comes in both orders. So one side gives the slopes, and the edges count twice.
+    by_sites, by_edges = jax.grad(energy, (0, 1))(sites, pieces["edges"])
+    return by_sites.sources.named() | {"positions": by_sites.positions, "edges": by_edges / 2}
+
+
+def image_sums(
+    short: ShortRange,
+    slack: Scalar,
+    windows: Windows,
+    sites: Sites,
+    edges: jax.Array,
+    wanted: Wanted,
+    batch: int,
+    in_turn: bool,
+) -> PairSums:
+    """Return the slopes of the short range's energy, taking ``batch`` images a step."""
+    arrays = sites.sources.named() | {"positions": jnp.asarray(sites.positions), "edges": edges}
+    writes = {name: Write(Whole(), arrays[name].shape) for name in wanted.names}
+    zeros = jax.tree.map(jnp.zeros_like, arrays)
+    arrays["polynomial"] = jnp.asarray(short.polynomial)
+    arrays["lengths"] = jnp.stack([short.cutoff, short.unit, slack]).astype(edges.dtype)
+    found = zeros | sweep(
+        partial(_locate, batch),
+        partial(_step, short.kernel, wanted),
+        windows,
+        jax.lax.div(jnp.prod(windows.counts, dtype=np.int32) + batch - 1, np.int32(batch)),
+        {name: Read(Whole(), array) for name, array in arrays.items()},
+        writes,
+        in_turn=in_turn,
+    )
+    return PairSums(Sources.from_named(found), found["positions"], found["edges"])

@@ -1,0 +1,1 @@
+"""Errors as they are measured: a reference sum at sample sites, and refinement by it."""
