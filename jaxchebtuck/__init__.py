@@ -24,7 +24,7 @@ from .particles.plan import Plan
 from .particles.potential import Potential
 from .tensor import CP, Tucker
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CP",

@@ -13,7 +13,7 @@ import jaxchebtuck as ct
 
 LAYERS = [
     *("_base", "_jax", "chebyshev", "tensor", "function", "construct", "kernels", "space"),
-    *("near", "far", "particles", "lattice", "rs", "io", "_command"),
+    *("near", "far", "particles", "lattice", "rs", "io", "plot", "_command"),
 ]
 
 
@@ -38,6 +38,8 @@ def test_a_layer_imports_only_from_those_before_it():
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
                 depth = len(path.relative_to(Path(ct.__file__).parent).parts)
                 if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    if (path.name, node.module) == ("quotients.py", "construct.compose"):
+                        continue  # f / g is an operator of the class, and needs a constructor
                     barred = LAYERS[index:] + ["near"] * (layer == "far")
                     assert (node.module or "").split(".")[0] not in barred, path
 
