@@ -6,9 +6,13 @@ use_directory_urls: false # so that the built pages also open from disk
 # A page that has no line here is listed under "More". The reference's pages are added to its section.
 nav:
   - Home: index.md
+  - choosing.md
   - Charges:
       - particles.md
       - periodic.md
+      - small.md
+      - sources.md
+      - recipes.md
   - Functions:
       - functions.md
       - constructing.md
@@ -19,6 +23,8 @@ nav:
       - formats.md
       - command.md
   - Background:
+      - method.md
+      - glossary.md
       - paper.md
       - benchmarks.md
       - architecture.md
