@@ -14,8 +14,10 @@ from systems import uniform
 
 import jaxchebtuck as ct
 
-NODES, RANK = 129, 13
-AXES, BOX = [ct.cell_centers(256)] * 3, ((-1, 1),) * 3
+NODES = 129
+RANK = 13
+AXES = [ct.cell_centers(256)] * 3
+BOX = ((-1, 1),) * 3
 
 
 def runge(p):
@@ -44,7 +46,8 @@ def algorithm_1(kind, sampled):
         def build():
             return tuple(tucker(dct(sample() if sampled else values, (0, 1, 2)), [RANK] * 3))
     else:
-        on_device, sizes = jnp.asarray(values), {"tol": 1e-9} if kind == "tol" else {"rank": RANK}
+        on_device = jnp.asarray(values)
+        sizes = {"tol": 1e-9} if kind == "tol" else {"rank": RANK}
 
         def build():
             if sampled:
@@ -100,7 +103,8 @@ def adaptive():
 
 def sweep():
     """Build with a new closure, over a new number, on every call."""
-    rates, points = itertools.count(2.0, 1e-3), uniform(2000)
+    rates = itertools.count(2.0, 1e-3)
+    points = uniform(2000)
 
     def build():
         rate = next(rates)
@@ -114,13 +118,16 @@ def sweep():
 def rank_10(seed):
     """Return 2 plus nine Gaussians of either sign."""
     rng = np.random.default_rng(seed)
-    centres, weights = rng.uniform(-1, 1, (9, 3)), rng.uniform(-1, 1, 9)
+    centres = rng.uniform(-1, 1, (9, 3))
+    weights = rng.uniform(-1, 1, 9)
     return ct.from_function(lambda p: 2 + jnp.exp(-2 * ((p[None] - centres) ** 2).sum(1)) @ weights)
 
 
 def composition(kind):
     """Combine two functions of rank 10, at the default tolerance."""
-    f, g, points = rank_10(0), rank_10(1), uniform(2000)
+    f = rank_10(0)
+    g = rank_10(1)
+    points = uniform(2000)
     fn = jnp.divide if kind == "quotient" else lambda a, b: jnp.exp(a) * jnp.sin(b)
     yield
     h = yield lambda: f / g if kind == "quotient" else ct.compose(fn, f, g)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.arrays import mode_product, mode_products, unfold
+from ..._base.arrays import mode_products, unfold
 from ...chebyshev.nodes import to_values
 from ...chebyshev.series import basis, kept_length
 from ...function.chopping import chopped
 from ...tensor import components
 from ...tensor.formats import Tucker
+from ...tensor.subspace import sketch
 from ...tensor.to_tolerance import reproject, round_core, round_tucker
 from ..sampling import host_series
 from .evidence import Evidence, Patch
@@ -55,20 +56,18 @@ def _shortened(tensor: np.ndarray, error: float) -> np.ndarray:
 def _round_full(tensor: np.ndarray, error: float) -> Tucker:
     """Approximate a full tensor to an absolute error, with no code to compile for its shape."""
     ndim = tensor.ndim - 1
-    rng = np.random.default_rng(0)
     spans = {}
     spent = 0.0
     for axis in range(ndim):
         fibres = unfold(tensor, axis)
         width = _FIRST_WIDTH
         while tensor.size > _SKETCHED_SIZE and 2 * width <= min(fibres.shape):
-            span = np.linalg.qr(fibres @ rng.uniform(-1, 1, (fibres.shape[1], width)))[0]
-            rest = span @ (span.T @ fibres)
-            lost = float(np.linalg.norm(np.subtract(rest, fibres, out=rest)))
+            span, reduced, lost = sketch(fibres, width)
             if lost <= error / (2 * ndim):
                 spans[axis] = span
-                spent += lost**2
-                tensor = mode_product(tensor, span.T, axis)
+                spent += float(lost) ** 2
+                others = tensor.shape[:axis] + tensor.shape[axis + 1 :]
+                tensor = np.moveaxis(reduced.reshape(width, *others), 0, axis)
                 break
             width *= 2
     core, factors = round_core(tensor, math.sqrt(error**2 - spent), ndim).tucker

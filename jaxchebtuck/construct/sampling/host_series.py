@@ -76,7 +76,7 @@ def columns_at(series: Tucker, coordinates: Sequence[np.ndarray]) -> list[np.nda
     return [series_at(np.asarray(factor), places)[index] for factor, (places, index) in distinct]
 
 
-def _in_blocks(
+def _contracted(
     contract: Callable[[Sequence[np.ndarray]], Array], columns: Sequence[np.ndarray], width: int
 ) -> np.ndarray:
     """Contract a few points at a time, given the ``width`` of a point's temporary."""
@@ -89,7 +89,7 @@ def join_lines(core: np.ndarray, columns: Sequence[np.ndarray], axis: int) -> np
     per_line = list(columns)
     per_line[axis] = columns[axis - 1] if len(columns) > 1 else columns[0][:1]
     width = math.prod(core.shape[:-1]) // core.shape[axis]
-    rest = _in_blocks(partial(all_but, core, kept=[axis]), per_line, width)
+    rest = _contracted(partial(all_but, core, kept=[axis]), per_line, width)
     return np.tensordot(columns[axis], rest, (1, 2))
 
 
@@ -108,7 +108,7 @@ def at_points(series: Tucker, unit: np.ndarray) -> np.ndarray:
         return np.einsum("pcr,pr->pc", rest, row_products(columns[:half]))
 
     width = max(math.prod(series.ranks[half:]), math.prod(series.ranks[:half]) * core.shape[-1])
-    return _in_blocks(contract, columns_at(series, list(unit.T)), width)
+    return _contracted(contract, columns_at(series, list(unit.T)), width)
 
 
 def on_lines(series: Tucker, axis: int, along: np.ndarray, through: np.ndarray) -> np.ndarray:

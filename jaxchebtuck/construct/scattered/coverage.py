@@ -43,7 +43,7 @@ class Hole(NamedTuple):
     distance: float
 
 
-class Split(NamedTuple):
+class Holdout(NamedTuple):
     """The rows that are fitted, and those that only measure. ``hole`` is any large empty region."""
 
     kept: Array
@@ -120,7 +120,7 @@ def _beyond_samples(unit: np.ndarray, spacing: float) -> np.ndarray:
     return np.any(cuts, 0) & unlikely
 
 
-def split(unit: Array, count: int, seed: int) -> Split:
+def split(unit: Array, count: int, seed: int) -> Holdout:
     """Hold out ``count`` of the points, or for concrete ones a little more.
 
     A held-out sample must be about as far from the fitted ones as any point of the box is, or its
@@ -128,7 +128,7 @@ def split(unit: Array, count: int, seed: int) -> Split:
     """
     order = _shuffled(unit, seed)
     if not isinstance(unit, np.ndarray):
-        return Split(order[count:], order[:count])
+        return Holdout(order[count:], order[:count])
     tree = KDTree(unit)
     places = probes(unit.shape[1])
     distances = tree.query(places)[0]
@@ -151,7 +151,7 @@ def split(unit: Array, count: int, seed: int) -> Split:
             near = near if len(near) <= len(unit) // 3 else [row]
             taken += int(np.count_nonzero(~held[near]))
             held[near] = True
-    return Split(order[~held[order]], order[held[order]], hole)
+    return Holdout(order[~held[order]], order[held[order]], hole)
 
 
 def most_nodes(kept: np.ndarray, held: np.ndarray, limit: int, slopes: bool) -> int:

@@ -53,7 +53,7 @@ def _refuse_slope(primals: tuple[Samples], tangents: tuple[Samples]) -> tuple[Sa
     )
 
 
-class _Problem(NamedTuple):
+class _FitProblem(NamedTuple):
     """Distinct samples on [-1, 1], with each component divided by its ``scale``.
 
     ``dtype`` is that of the result.
@@ -75,7 +75,7 @@ class _Problem(NamedTuple):
 
 def _prepared(
     samples: Samples, box: Domain, dtype: np.dtype, holdout: float, seed: int
-) -> _Problem:
+) -> _FitProblem:
     """Scale and split the samples: on the host in float64, as far as they are not traced."""
     given = samples.points
     if under_trace(samples):
@@ -92,16 +92,16 @@ def _prepared(
     if holdout * len(given) >= 1 and len(samples.points) > 1:
         count = max(count, 1)  # repeats must not leave a fit with nothing to measure by
     kept, held, hole = coverage.split(samples.points, count, seed)
-    return _Problem(samples.take(kept), samples.take(held), scale, hole, box, dtype)
+    return _FitProblem(samples.take(kept), samples.take(held), scale, hole, box, dtype)
 
 
-def _check_memory(problem: _Problem, nodes: tuple[int, ...]) -> None:
+def _check_memory(problem: _FitProblem, nodes: tuple[int, ...]) -> None:
     numbers = problem.rows * len(problem.scale)
     needed = 24 * (problem.rows * sum(nodes) + (numbers - problem.rows) * max(nodes))
     check_memory(needed, f"A fit to {numbers} numbers", "pass fewer samples or nodes")
 
 
-def _at_sizes(problem: _Problem, size: SeriesSize) -> tuple[Tucker, Equations]:
+def _at_sizes(problem: _FitProblem, size: SeriesSize) -> tuple[Tucker, Equations]:
     """Fit at the caller's sizes. Also return the equations that were fitted."""
     count = len(problem.scale)
     unknowns = least_squares.unknowns(*size, count)
@@ -119,7 +119,7 @@ def _at_sizes(problem: _Problem, size: SeriesSize) -> tuple[Tucker, Equations]:
     return least_squares.at_sizes(training, *size), training
 
 
-def _searched(problem: _Problem, options: Options) -> tuple[Tucker, Equations]:
+def _searched(problem: _FitProblem, options: Options) -> tuple[Tucker, Equations]:
     """Fit at the sizes that the held-out samples favour. Also return the equations fitted."""
     kept, held = to_host((problem.kept, problem.held))
     limit = min(_MOST_NODES, max(problem.rows // (2 * options.ndim), 2))
@@ -154,7 +154,11 @@ def _details(errors: FitErrors, scale: Array, shape: tuple[int, ...]) -> dict[st
 
 
 def _fault(
-    problem: _Problem, series: Tucker, errors: FitErrors, options: Options, shape: tuple[int, ...]
+    problem: _FitProblem,
+    series: Tucker,
+    errors: FitErrors,
+    options: Options,
+    shape: tuple[int, ...],
 ) -> str | None:
     """Name the first thing that is wrong with a concrete fit."""
     if problem.hole:
