@@ -12,7 +12,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ._base import checks
 from ._base.arrays import pad_rows, to_host
-from ._jax.precision import in_float64
+from ._jax.devices import in_float64
 from .kernels.radial import as_kernel
 from .particles import pipeline
 from .particles.accuracy.refinement import refine, warn_missed
@@ -96,6 +96,9 @@ class ChebTuckCalculator(Calculator):
         # Unpickled in JAX's 32-bit mode, a plan's arrays would be rounded.
         return {**self.__dict__, "_plan": None}
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update({"_working_tols": {}} | state)
+
     @property
     def plan(self) -> Plan | None:
         """A ``Plan`` for the atoms of the last calculation, or None before the first.
@@ -113,6 +116,10 @@ class ChebTuckCalculator(Calculator):
             ):
                 self._plan = self._new_plan(call._replace(charges=None))
         return self._plan
+
+    @plan.setter
+    def plan(self, planned: Plan | None) -> None:
+        self._plan = planned
 
     def _call(self, atoms: Atoms) -> Call:
         return Call(

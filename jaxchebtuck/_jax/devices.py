@@ -1,9 +1,11 @@
-"""Work spread over several devices."""
+"""Where work runs: spread over several devices, or on a CPU in float64."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
@@ -77,3 +79,20 @@ def sum_over_devices(fn: Callable[..., Any], devices: Devices, *arguments: Any) 
     specs = (PartitionSpec(mesh.axis_names), whole)
     mapped = jax.shard_map(summed, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
     return mapped(jnp.arange(mesh.size, dtype=jnp.int32), arguments)
+
+
+def in_float64() -> Any:
+    """Return a context in which JAX has float64."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    return home.enable_x64(True)
+
+
+@contextlib.contextmanager
+def on_cpu_in_float64() -> Iterator[None]:
+    """Work in float64 on a CPU, unless JAX was told to use none. A TPU has no true float64."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = None
+    with in_float64(), jax.default_device(device):
+        yield

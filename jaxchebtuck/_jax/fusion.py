@@ -1,7 +1,7 @@
-"""Forms of small sums and of masking that XLA compiles well. They change no value."""
+"""Barriers, masks and small sums in the forms that XLA compiles well. They change no value."""
 
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,18 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from .._base.tuning import Tuning
+
+Tree = TypeVar("Tree")
+
+
+def keep_apart(tree: Tree) -> Tree:
+    """Return the arrays unchanged, but finished before anything that reads them begins.
+
+    XLA fuses a cheap producer into each of its consumers. That is slow where a gather of whole rows
+    becomes one load for each entry, and where each of many consumers repeats a long chain. On a
+    CPU, JAX 0.10 and earlier drop the barrier before they fuse. The values are the same either way.
+    """
+    return jax.lax.optimization_barrier(tree)
 
 
 def computed_once(values: jax.Array, keep: jax.Array | None = None) -> jax.Array:

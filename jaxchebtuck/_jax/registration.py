@@ -20,6 +20,7 @@ import jax.export
 import numpy as np
 
 from .._base.coordinates import Coordinates
+from .metadata import Metadata
 
 Class = TypeVar("Class", bound=type)
 
@@ -95,6 +96,8 @@ def _decode(value: Any) -> Any:
         return tuple.__new__(cls, fields.values())
     record: Any = object.__new__(cls)
     record.__dict__.update(fields)
+    if isinstance(record, Metadata):  # nothing tells whether the exported program read it
+        record.pin()
     return record
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array, SameArray, einsum, namespace, pad_rows, round_up
 from .._base.tuning import Tuning, tuning
-from .._jax.barriers import keep_apart
+from .._jax.fusion import keep_apart
 from .._jax.loops import map_blocks
 from .._jax.sharding import with_auto_sharding
 from .nodes import to_values

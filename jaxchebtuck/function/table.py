@@ -14,7 +14,7 @@ from .._base.arrays import ArrayLike
 from .._base.checks import Domain
 from .._base.coordinates import Coordinates
 from .._base.tuning import Tuning, tuning
-from .._jax.barriers import keep_apart
+from .._jax.fusion import keep_apart
 from .._jax.loops import Pointwise
 from .._jax.registration import serializable
 from .points import as_points, block_in_cache, evaluate, frame, onto_cube

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 
 from .._base.arrays import Array, einsum
 from .._jax.registration import serializable
+from .forms import Scalar
 
 #: Maps squared distances, and the sums of two clouds' variances or None, to an energy.
 RadialFunction: TypeAlias = Callable[[jax.Array, jax.Array | None], jax.Array]
+_POWERS_OF_LENGTH = {"charges": 0, "dipoles": 1, "variances": 2}
 
 
 @serializable
@@ -32,8 +34,22 @@ class Sources(NamedTuple):
 
     @property
     def are_point_charges(self) -> bool:
-        """Whether there are neither dipoles nor widths."""
-        return self.dipoles is None and self.variances is None
+        """Whether there is nothing but charges."""
+        return all(array is None for array in self[1:])
+
+    @property
+    def multipoles(self) -> list[str]:
+        """The names of the fields that are there, and in which the energy is a quadratic form."""
+        fields = self._asdict().items()
+        return [name for name, array in fields if array is not None and name != "variances"]
+
+    def in_unit(self, length: Scalar) -> "Sources":
+        """Return them in another unit of length. The same takes slopes back from that unit."""
+        fields = self._asdict()
+        for name, power in _POWERS_OF_LENGTH.items():
+            for _ in range(0 if fields[name] is None else power):
+                fields[name] = fields[name] / length  # its square might leave the range of a float
+        return Sources(**fields)
 
     def named(self) -> dict[str, jax.Array]:
         """Return the arrays that are there, by the names of their fields."""
@@ -61,6 +77,10 @@ class Wanted(NamedTuple):
     variances: bool = False
     positions: bool = False
     edges: bool = False
+
+    def with_energy_of(self, sources: Sources) -> "Wanted":
+        """Also want the slopes that give the energy: half their product with the multipoles."""
+        return self._replace(**dict.fromkeys(sources.multipoles, True))
 
     @property
     def names(self) -> list[str]:
@@ -97,7 +117,7 @@ def pair_energies(
     """Return the energy of each pair of sites.
 
     A dipole is a charge's derivative by its position. So with the gap d from their site to ours,
-    a function g of r^2 = d.d, and g1 = 2 g', g2 = 4 g'', the energy is
+    a function g of s = d.d, and g1 = 2 dg/ds, g2 = 2 dg1/ds, the energy is
 
         (q + m.grad) (Q - M.grad) g = q Q g + (Q m.d - q M.d - m.M) g1 - (m.d) (M.d) g2,
 
@@ -150,7 +170,7 @@ def cross_energy(
     x, y, z = jnp.unstack(gaps if shifts is None else gaps - shifts)
     rows = jax.tree.map(lambda array: array[..., None, :, None], sites_last(ours.sources))
     columns = jax.tree.map(lambda array: array[..., None, None, :], sites_last(theirs.sources))
-    if ours.sources.dipoles is not None:
+    if ours.sources.multipoles != ["charges"]:
         return pair_energies(radial, (x, y, z), rows, columns).sum()
     # For charges alone, all channels share one matrix.
     variances = None

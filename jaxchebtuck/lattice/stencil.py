@@ -15,7 +15,7 @@ from .._base.tuning import Tuning
 from .._jax.loops import map_blocks
 from .._jax.registration import serializable
 from ..kernels.short_range import ShortRange
-from ..near.neighbours import Queries
+from ..near.queries import Queries
 from .sites import Sites
 
 #: The arguments of ``Sites``, in order.

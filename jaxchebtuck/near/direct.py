@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Array, matmul
+from .._jax.devices import on_cpu_in_float64
 from .._jax.fusion import computed_once
 from .._jax.loops import map_blocks
-from .._jax.precision import on_cpu_in_float64
 from ..kernels.radial import Kernel
 from ..kernels.short_range import kernel_terms
 

@@ -17,7 +17,7 @@ from .._jax.fusion import computed_once
 from .._jax.sweep import Pieces, Read, Write, sweep
 from ..kernels.short_range import ShortRange
 from ..space.vectors import dot
-from .neighbours import Neighbours
+from .queries import SortedCharges
 
 
 class _Place(NamedTuple):
@@ -28,7 +28,11 @@ class _Place(NamedTuple):
 
 
 def patch_sums(
-    near: Neighbours, short: ShortRange, axes: Sequence[np.ndarray], rounding: Array, tuning: Tuning
+    near: SortedCharges,
+    short: ShortRange,
+    axes: Sequence[np.ndarray],
+    rounding: Array,
+    tuning: Tuning,
 ) -> jax.Array:
     """Return the short range on a grid of finite, ascending host coordinates."""
     unit = float(short.unit)
@@ -46,7 +50,7 @@ def _most_lines(axis: np.ndarray, span: float) -> int:
 def _patch_sums(
     widths: tuple[int, ...],
     tuning: Tuning,
-    near: Neighbours,
+    near: SortedCharges,
     short: ShortRange,
     axes: Sequence[Coordinates],
     rounding: jax.Array,

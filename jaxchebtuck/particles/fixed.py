@@ -14,7 +14,7 @@ from ..function.chebtuck import ChebTuck, assemble
 from ..kernels.radial import Coulomb, Kernel, as_kernel
 from ..kernels.short_range import ShortRange
 from ..near.direct import reference
-from ..near.neighbours import columns_for, neighbours
+from ..near.queries import columns_for, sort_charges
 from ..space.boxes import wrapped_on_host
 from . import inputs
 from .accuracy.probes import Probes, probe_points, refine_until
@@ -34,7 +34,7 @@ from .traced_potential import set_up, table_of
 #: The margin of a default box, as a share of the charges' extent.
 _MARGIN = 0.15
 #: The modelled error stays this far below the tolerance.
-_SAFETY = 2.0
+_SAFETY = 4.0
 #: The share of the tolerance that truncation may take: in free space, and in a cell, where a large
 #: mean, as a charged slab has, must not loosen the truncation of the rest.
 _TRUNCATED = 0.02
@@ -59,7 +59,7 @@ def with_charges(
     dtype = series.dtype
     columns = columns_for(region.matrix, region.periodic, short, len(charges))
     arrays = (points, charges, region.fractional(points), region.matrix / short.unit)
-    near = neighbours(columns, tuning(), *to_device(arrays, dtype))
+    near = sort_charges(columns, tuning(), *to_device(arrays, dtype))
     return Potential(series, to_device(short, dtype), near, to_device(table, dtype), form)
 
 
@@ -104,7 +104,7 @@ class _Builder(NamedTuple):
             kernel=self.kernel,
             lengths=region.lengths,
             periodic=region.periodic,
-            surveys=surveys,
+            surveys=[each.to_be_measured() for each in surveys],
             tol=tol / _SAFETY,
             dtype=self.dtype,
             cutoff=self.cutoff,

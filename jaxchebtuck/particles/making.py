@@ -11,7 +11,8 @@ from . import inputs
 from .calls import Call, check_structures, warn_coincident
 from .geometry.cell import FREE, as_pbc
 from .plan import Plan, assembled, by_size
-from .planning import Settings, Wishes, make_route
+from .planning import make_route
+from .sizing.wishes import Settings, Wishes
 
 #: No plan has room for a larger strain.
 _MOST_STRAIN = 0.5

@@ -74,20 +74,13 @@ class Summation(NamedTuple):
 
     def in_own_units(self, sources: Sources, charge: Scalar = 1.0) -> Sources:
         """Return sources in the route's unit of length, and this unit of charge."""
-        charges, dipoles, variances = sources
-        unit = self.short.unit
-        return Sources(
-            charges / charge,
-            None if dipoles is None else dipoles / unit / charge,
-            None if variances is None else variances / unit / unit,
-        )
+        own = sources.in_unit(self.short.unit)
+        return own._replace(**{name: getattr(own, name) / charge for name in own.multipoles})
 
     def charge_unit(self, sources: Sources) -> jax.Array:
         """Return a unit in which products of two charges stay within the range of a float."""
-        sizes = [jnp.ravel(sources.charges)]
-        if sources.dipoles is not None:
-            sizes.append(jnp.ravel(sources.dipoles / self.short.unit))
-        return magnitude(jnp.concatenate(sizes))
+        own = sources.in_unit(self.short.unit)
+        return magnitude(jnp.concatenate([getattr(own, name).ravel() for name in own.multipoles]))
 
     def local_energy(self, sources: Sources, placed: Placed) -> jax.Array:
         """Return the ``local_energy`` of sources in the route's units."""
@@ -135,7 +128,10 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
 
 
 class Totals(NamedTuple):
-    """Results in the user's units. Those whose slopes were not wanted are meaningless."""
+    """Results in the user's units. Each is valid only if its slopes were wanted.
+
+    A jitted function returns the valid ones, and XLA then drops the work for the others.
+    """
 
     energy: jax.Array
     potentials: jax.Array
@@ -144,11 +140,9 @@ class Totals(NamedTuple):
 
 
 def _dot_sources(left: Sources, right: Sources) -> jax.Array:
-    """Return the product of the charges and of the dipoles. Variances do not count."""
-    total = jnp.sum(left.charges * right.charges)
-    if left.dipoles is not None and right.dipoles is not None:
-        total += jnp.sum(left.dipoles * right.dipoles)
-    return total
+    """Return the product of the multipoles."""
+    terms = [jnp.sum(getattr(left, name) * getattr(right, name)) for name in left.multipoles]
+    return sum(terms[1:], terms[0])
 
 
 def _virial(prepared: Prepared, slopes: Placed, on_mesh: jax.Array) -> jax.Array:
@@ -222,20 +216,18 @@ def virial(route: Route, system: System) -> jax.Array:
 @compiled
 def site_totals(route: Route, system: System) -> Totals:
     """Return the energy, the potentials and the forces from one pass. The virial is not valid."""
-    has_dipoles = system.sources.dipoles is not None
-    return _totals(route, system, Wanted(charges=True, dipoles=has_dipoles, positions=True))
+    return _totals(route, system, Wanted(positions=True).with_energy_of(system.sources))
 
 
 @compiled
 def all_totals(route: Route, system: System) -> Totals:
     """Return all of ``Totals`` from one pass."""
-    has_dipoles = system.sources.dipoles is not None
-    wanted = Wanted(charges=True, dipoles=has_dipoles, positions=True, edges=True)
+    wanted = Wanted(positions=True, edges=True).with_energy_of(system.sources)
     return _totals(route, system, wanted)
 
 
 def _plain_energy(route: Route, prepared: Prepared, sources: Sources) -> jax.Array:
-    wanted = Wanted(charges=True, dipoles=sources.dipoles is not None)
+    wanted = Wanted().with_energy_of(sources)
     return _dot_sources(sources, route.apply(prepared, sources, wanted).sources) / 2
 
 
@@ -252,13 +244,11 @@ def _energy_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     route, prepared, sources = primals
     changes = Slopes(tangents[2], tangents[1].placed)
     wanted = Wanted(
-        charges=True,
-        dipoles=sources.dipoles is not None,
         variances=_moves(changes.sources.variances),
         positions=_moves(changes.placed),
         edges=_moves(changes.placed.edges),
     )
-    slopes = route.apply(prepared, sources, wanted)
+    slopes = route.apply(prepared, sources, wanted.with_energy_of(sources))
     value = _dot_sources(sources, slopes.sources) / 2
     change = jnp.zeros_like(value)
     for slope, tangent in zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True):

@@ -23,12 +23,13 @@ from .accuracy.sites import Errors, exact_at_sites
 from .calls import NO_SCRUTINY, Call, Scrutiny
 from .geometry import cell as cells
 from .inputs import Arguments
-from .planning import Blueprint, Settings, Wishes, replanned
+from .planning import replanned
 from .potential import Potential
 from .routes.ewald import EwaldRoute
 from .routes.stages import Route, System
 from .routes.tiled import TiledRoute
 from .serving import check_own_cell, explain, has_nan, plan_arguments
+from .sizing.wishes import Blueprint, Settings, Wishes
 from .status import Status
 from .traced_potential import potential_of
 
@@ -160,7 +161,8 @@ class Plan:
         cause = explain(self._route, status)
         again = self.replan(call.positions, cell=call.cell, mask=call.mask)
         system = again._system(call, NO_SCRUTINY)
-        if not pipeline.status(again._route, system).ok:
+        if not (status := pipeline.status(again._route, system)).ok:
+            explain(again._route, status)
             raise ValueError(
                 "positions lie so many cells apart that their places in the cell have no digits "
                 "left; wrap them into the cell first."
@@ -300,8 +302,8 @@ class Plan:
         charges = self._sum(lambda *sums: equilibration.equilibrate(*sums, targets), call)
         if not is_traced(charges) and has_nan(charges, self._route.tuning.on_host):
             raise ValueError(
-                "hardness is so small that the energy has no minimum, or next to none: charges can "
-                "lower it without bound. Raise the hardness, or pass widths, and add each cloud's "
+                "hardness is so small that the energy has no minimum, or one so flat that the "
+                "solver did not reach it. Raise the hardness, or pass widths, and add each cloud's "
                 "own 1 / (sqrt(pi) * width) to it."
             )
         return charges
@@ -329,7 +331,7 @@ class Plan:
             settings = self._settings._replace(pbc=cells.as_pbc(pbc, cell is not None))
             with jax.ensure_compile_time_eval():
                 boxed = assembled(*replanned(settings, Wishes(), call._replace(charges=None)))
-            return boxed.potential(positions, charges, cell=cell, mask=mask)
+            return boxed.potential(positions, charges, cell=cell, pbc=pbc, mask=mask)
 
         rows = self.cell if cell is None or not any(self.pbc) else cells.as_rows(cell, self.pbc)
         known = None if rows is None else cells.checked(rows, self.pbc)

@@ -43,8 +43,8 @@ from ..function.points import (
 )
 from ..kernels.radial import Kernel
 from ..kernels.short_range import ShortRange
-from ..near.neighbours import Neighbours, Queries
 from ..near.patches import patch_sums
+from ..near.queries import Queries, SortedCharges
 from ..near.tiles import tile_order
 from ..space.boxes import wrapped_on_host
 from ..space.vectors import Flags, dot, inverse, times
@@ -225,7 +225,7 @@ class Potential:
         pairs = zip(self.domain, vectors, strict=True)
         limits = [walls((span,), dtype, is_float32(vector)) for span, vector in pairs]
         values = _long_on_grid(self, parts, limits)
-        if is_traced(vectors) or not isinstance(self._near, Neighbours) or not settings.windows:
+        if is_traced(vectors) or not isinstance(self._near, SortedCharges) or not settings.windows:
             return values + _point_by_point(
                 short_only=True, settings=settings, query=query, axes=parts
             )
@@ -274,7 +274,7 @@ def _long_range(jet: bool, settings: Tuning, phi: Potential, points: Coordinates
         beyond = region.is_beyond(fractional, dtype == np.float32 or in_float32)
         fractional = fractional * nan_unless(~beyond, dtype)[:, None]
     order = None
-    if settings.on_host and len(fractional) > _UNSORTED and isinstance(phi._near, Neighbours):
+    if settings.on_host and len(fractional) > _UNSORTED and isinstance(phi._near, SortedCharges):
         edges = jnp.asarray(region.matrix / phi._short.unit, dtype)
         order = tile_order(phi._near.columns, in_columns, edges)
     found = gather(splines, jnp.asarray(phi._table), fractional, int(jet), settings, order=order)

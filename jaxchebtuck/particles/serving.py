@@ -13,9 +13,9 @@ from .calls import Call, Scrutiny, check_call, warn_coincident
 from .geometry import cell as cells
 from .geometry.rooms import CellRoom
 from .inputs import Arguments
-from .planning import Settings
 from .routes.ewald import EwaldRoute
 from .routes.tiled import TiledRoute
+from .sizing.wishes import Settings
 from .status import Status
 
 

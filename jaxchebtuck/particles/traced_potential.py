@@ -18,13 +18,13 @@ from ..far.transfer import spread
 from ..function.chebtuck import assemble
 from ..function.points import is_outside, walls
 from ..kernels.short_range import ShortRange
-from ..near.neighbours import columns_for, neighbours
+from ..near.queries import columns_for, sort_charges
 from .geometry.region import Region
-from .planning import Blueprint
 from .potential import Form, Potential
 from .routes.stages import System
 from .routes.tiled import TiledRoute
 from .sizing.design import Design
+from .sizing.wishes import Blueprint
 
 #: A cell gets a mesh of its own here. Beyond this many planned lengths, a new plan is better.
 _MOST_GROWTH = 2.0
@@ -105,7 +105,7 @@ def _potential(
 
         columns = columns_for(region.matrix, region.periodic, setup.short, len(charges))
         edges = jnp.asarray(region.matrix / setup.short.unit, dtype)
-        near = neighbours(columns, tuning, points, charges, in_columns, edges)
+        near = sort_charges(columns, tuning, points, charges, in_columns, edges)
         series = assemble(form.series_domain, (table, setup.factors))
         return Potential(series, setup.short, near, table, form)
 

@@ -14,7 +14,7 @@ from references import largest, working_bytes
 
 from jaxchebtuck._base.arrays import magnitude, under_trace
 from jaxchebtuck._base.coordinates import Coordinates
-from jaxchebtuck._jax.barriers import keep_apart
+from jaxchebtuck._jax.fusion import keep_apart
 from jaxchebtuck._jax.indexing import as_int32
 from jaxchebtuck._jax.lapack import safe_for_lapack
 from jaxchebtuck._jax.loops import Pointwise, add_blocks, map_blocks, pointwise, repeat, while_loop

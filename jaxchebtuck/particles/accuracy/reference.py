@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.arrays import Array, pad_rows, round_up, row_products, to_host
-from ..._jax.precision import on_cpu_in_float64
+from ..._jax.devices import on_cpu_in_float64
 from ...far.modes import Band, tail_energy
 from ...kernels.forms import length_unit, strength
 from ...kernels.radial import Kernel
@@ -237,13 +237,8 @@ def _over_waves(band: Band, edges: np.ndarray, probes: Sites, sites: Sites) -> S
 
 def _converted(sites: Sites, length: float, factor: float = 1.0) -> Sites:
     """Return sites in another unit of length; or with a ``strength``, slopes in the first."""
-    positions, (charges, dipoles, variances) = sites
-    sources = Sources(
-        charges * factor,
-        None if dipoles is None else dipoles * (factor / length),
-        None if variances is None else variances * (factor / length**2),
-    )
-    return Sites(positions * (factor / length), sources)
+    converted = Sites(sites.positions / length, sites.sources.in_unit(length))
+    return jax.tree.map(lambda array: array * factor, converted)
 
 
 def _slopes(

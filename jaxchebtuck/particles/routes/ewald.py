@@ -35,8 +35,10 @@ from ..status import Status
 from .stages import Placed, Prepared, Slopes, System, as_system, make_status
 
 _STATIC = {"static": True}
-#: The table's accuracy as a share of the tolerance. Dipoles take two more derivatives of its error.
-_SHARE = 0.1
+#: The table's accuracy as a share of the tolerance. Clouds feel less than points do, and dipoles
+#: take two more derivatives of its error.
+_SHARE = 0.04
+_SHARE_FOR_CLOUDS = 0.004
 _SHARE_FOR_DIPOLES = 1e-4
 #: No table is finer than this.
 _FINEST = 1e-16
@@ -89,13 +91,6 @@ class EwaldRoute:
         """What ``Plan.route`` says."""
         return "ewald"
 
-    @property
-    def _in_turn(self) -> bool:
-        """Whether each member of a ``vmap`` takes only its own steps."""
-        import os
-
-        return os.environ.get("TURN") == "1"
-
     def system(self, arguments: Arguments, dtype: np.dtype) -> System:
         """Return the arguments in ``dtype``. Crystals and free space get code of their own."""
         system = as_system(arguments, dtype)
@@ -109,7 +104,9 @@ class EwaldRoute:
         return system
 
     def _table(self, sources: Sources, dtype: np.dtype) -> EwaldTable:
-        share = _SHARE if sources.dipoles is None else _SHARE_FOR_DIPOLES
+        share = _SHARE if sources.variances is None else _SHARE_FOR_CLOUDS
+        if sources.dipoles is not None:
+            share = _SHARE_FOR_DIPOLES
         return table_for(self.kernel, max(share * tol_in(self.tol, dtype), _FINEST), None)
 
     def _shapes(self, table: EwaldTable) -> _Shapes:
@@ -243,7 +240,7 @@ class EwaldRoute:
         sites = Sites(positions, sources)
         shapes = _Shapes(1, 0) if split is None else self._shapes(self._table(sources, edges.dtype))
         short = self.short_range(prepared)
-        near = image_sums(short, slack, windows, sites, edges, wanted, shapes.batch, self._in_turn)
+        near = image_sums(short, slack, windows, sites, edges, wanted, shapes.batch, self.tuning.on_host)
         slopes = Slopes(
             near.sources, Placed(near.positions, jnp.zeros_like(fractional), near.edges)
         )
@@ -263,7 +260,7 @@ class EwaldRoute:
         names += ["fractional"] if wanted.positions else []
         names += ["inverse"] if wanted.edges else []
         arrays |= {"fractional": fractional, "inverse": to_fractional}
-        found = wave_sums(split.band, arrays, names, side, self._in_turn)
+        found = wave_sums(split.band, arrays, names, side, self.tuning.on_host)
         found = {name: array / volume(edges) for name, array in found.items()}
 
         by_sources, by_placed = jax.tree.map(jnp.zeros_like, (sources, placed))

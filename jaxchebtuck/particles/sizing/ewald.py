@@ -28,6 +28,8 @@ _ANY_UNIT = 36
 _PACKING = 1.13
 #: The vacuum is this much wider than a Gaussian of the band needs: their means are large.
 _VACUUM = 1.15
+#: For the same reason, the tail's waves are smaller than the accuracy by this many factors of e.
+_FLATTER = 4.0
 
 
 class Scene(NamedTuple):
@@ -142,7 +144,7 @@ def choose_split(
     along = matmul(positions, directions.T)
     spans = xp.where(periodic, 0, along.max(0) - along.min(0))
     longest = xp.where(periodic, periods, 0).max()
-    tail_length = xp.maximum(table.depth / np.pi * longest, length(spans))
+    tail_length = xp.maximum(math.sqrt(table.depth**2 + _FLATTER) / np.pi * longest, length(spans))
     stretch = xp.where(periodic, 1, spans + _VACUUM * table.depth * tail_length)
     last_tail = _last(rates * tail_length <= 1)
 

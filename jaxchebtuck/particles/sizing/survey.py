@@ -19,6 +19,8 @@ _BINS = 512
 _PER_E_FOLD = 32
 #: A survey looks at this many of the charges.
 _SURVEYED = 2048
+#: A charge's error at its own position is typically this share of the bound that the model has.
+_TYPICAL_OWN = 0.03
 #: Nearer neighbours may be bonded, and so excluded. Farther ones cancel in neutral matter.
 _COUNTED = slice(8, 14)
 
@@ -138,7 +140,7 @@ class Survey(NamedTuple):
         radii: Ascending distances.
         counts: How many charges lie within each.
         squares: The sum of their squares.
-        growth: The power of the distance by which both grow beyond the last.
+        periods: The lengths of the periodic edges. Beyond the last radius, each adds a power.
         own: The square of the charge at a probe.
         scales: What it feels.
         polarity: How much of each charge stands for a dipole.
@@ -147,13 +149,13 @@ class Survey(NamedTuple):
     radii: np.ndarray
     counts: np.ndarray
     squares: np.ndarray
-    growth: int
+    periods: tuple[float, ...]
     own: float
     scales: Scales
     polarity: Polarity = Polarity()
 
     def _up_to(self, radius: float, totals: np.ndarray) -> float:
-        beyond = max(radius / self.radii[-1], 1) ** self.growth
+        beyond = max(radius / self.radii[-1], 1) ** len(self.periods)
         return float(np.interp(radius, self.radii, totals) * beyond)
 
     def within(self, radius: float) -> float:
@@ -165,10 +167,21 @@ class Survey(NamedTuple):
         return float(self.radii[np.searchsorted(self.counts, min(count, self.counts[-1]))])
 
     def weights(self, cutoff: float) -> Weights:
-        """Return how errors add up. Most of them come from within a few cutoffs."""
+        """Return how errors add up. Most of them come from within a few cutoffs.
+
+        Across a slab or a wire, the images of one charge within the cutoff all err alike.
+        """
+        is_crystal = len(self.periods) == 3
+        alike = 1.0 if is_crystal else math.prod(max(2 * cutoff / each, 1) for each in self.periods)
         radii = cutoff * np.array([1.0, 2.0, 4.0])
         density = max(self._up_to(r, self.squares) / (4 / 3 * np.pi * r**3) for r in radii)
-        return Weights(math.sqrt(density), math.sqrt(self.own), self.scales, self.polarity)
+        return Weights(
+            math.sqrt(density * alike), math.sqrt(self.own) * alike, self.scales, self.polarity
+        )
+
+    def to_be_measured(self) -> "Survey":
+        """Return the survey for a build that will be checked, and needs no bound."""
+        return self._replace(own=self.own * _TYPICAL_OWN**2)
 
     def is_lost_in(self, rounding: float, tol: float) -> bool:
         """Tell whether this error per unit charge would show in the potentials."""
@@ -203,7 +216,7 @@ def survey(
         top * np.exp(np.arange(1 - _BINS, 1) / _PER_E_FOLD),
         share * np.cumsum(np.bincount(bins, minlength=_BINS)),
         share * np.cumsum(np.bincount(bins, squares, _BINS)),
-        sum(sample.periodic),
+        tuple(length(sample.edges)[list(sample.periodic)].tolist()),
         float(np.mean(charges**2)) if on_charges and count else 0.0,
         scales,
     )

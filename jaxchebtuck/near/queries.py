@@ -1,4 +1,4 @@
-"""The short range at arbitrary points, which are sorted into tiles as the charges are."""
+"""The short range of a Potential at query points, which are sorted into tiles as charges are."""
 
 import dataclasses
 from functools import partial
@@ -48,7 +48,7 @@ class Queries(NamedTuple):
 @serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Neighbours:
+class SortedCharges:
     """Wrapped charges, and their tiles. With no charges there are none."""
 
     positions: Coordinates
@@ -153,16 +153,16 @@ def columns_for(edges: np.ndarray, periodic: Flags, short: ShortRange, count: in
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def neighbours(
+def sort_charges(
     columns: Columns,
     tuning: Tuning,
     positions: Coordinates,
     charges: jax.Array,
     fractional: jax.Array,
     edges: jax.Array,
-) -> Neighbours:
+) -> SortedCharges:
     """Sort wrapped charges into tiles, given also their multiples of the edges."""
     if not len(charges):
-        return Neighbours(positions, charges, None, None, columns)
+        return SortedCharges(positions, charges, None, None, columns)
     tiles, bounds = sort_into_tiles(columns, _LANES, fractional, edges, tuning)
-    return Neighbours(positions, charges, tiles, bounds, columns)
+    return SortedCharges(positions, charges, tiles, bounds, columns)
