@@ -40,6 +40,17 @@ def sites(system, forces=False, tol=1e-6, dtype="float64", error=None):
     yield _judged(found, *wide, forces), f"tol {tol:.0e}, {plan.route}"
 
 
+def measured_forces(system, tol=1e-6):
+    """Time a plan that knows its charges, whose forces then get ten times ``tol``."""
+    x, q = systems.charges(system)
+    arguments = jnp.asarray(x), jnp.asarray(q)
+    call = jax.jit(ct.Plan.forces)
+    yield
+    plan = ct.plan(x, tol=tol, charges=q)
+    found = yield lambda: call(plan, *arguments)
+    yield _judged(found, x, q, True), f"tol {tol:.0e}, {plan.route}"
+
+
 def direct_forces(system, plain=False):
     x, q = systems.charges(system)
     arguments = jnp.asarray(x), jnp.asarray(q)

@@ -58,7 +58,8 @@ def worst(found, truth):
 
 def loosest(error_at, allowed):
     """Return the loosest ``tol``, of a few that close in on it, whose error is small enough."""
-    tol, passed = 20 * allowed, []
+    tol = 20 * allowed
+    passed = []
     for _ in range(5):
         error = error_at(tol)
         passed += [tol] * (error <= allowed)
@@ -110,7 +111,8 @@ class Runner:
 
 def race(*runners):
     """Return each one's ``Result``. They take turns, so that a slow spell meets them all."""
-    start, rounds = time.perf_counter(), []
+    start = time.perf_counter()
+    rounds = []
     while len(rounds) < 2 or time.perf_counter() - start < 4 * len(runners):
         rounds.append([runner.take_turn() for runner in runners])
     best = np.min(rounds, 0).tolist()
@@ -123,7 +125,8 @@ def measure(contender, *arguments):
 
 
 def machine():
-    info, name = Path("/proc/cpuinfo"), platform.processor()
+    info = Path("/proc/cpuinfo")
+    name = platform.processor()
     if info.exists():
         lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         name = lines[0].partition(": ")[2] if lines else name

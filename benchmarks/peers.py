@@ -10,6 +10,7 @@ import free_space
 import functions
 import gromacs
 import periodic
+import small
 from measure import Runner, Skipped, machine, print_table, race, seconds
 from systems import POINTS
 
@@ -77,15 +78,41 @@ def construction_rows():
 
 
 def periodic_rows():
-    single = (periodic.ours, "float32")
-    double = (periodic.ours, "float64")
+    single = (periodic.ours, "float32", 0.0)
+    double = (periodic.ours, "float64", 0.0)
     return [
         Row("Periodic forces, float32", single, "OpenMM", (periodic.openmm_cpu,)),
         Row("Periodic forces, float32", single, "GROMACS, list kept", (gromacs.Runner, False)),
         Row("Periodic forces, float32", single, "GROMACS, with search", (gromacs.Runner, True)),
         Row("Periodic forces, float32", single, "jax-pme", (periodic.jax_pme, "float32")),
         Row("Periodic forces, float32", single, "torch-pme", (periodic.torch_pme, "float32")),
+        Row("Room for a strain", (periodic.ours, "float32"), "no room", single),
         Row("Periodic forces, float64", double, "jax-pme", (periodic.jax_pme, "float64")),
+    ]
+
+
+def source_rows():
+    points = (periodic.with_sources, "charges")
+    return [
+        Row(f"Sources: {kind}", (periodic.with_sources, kind), "charges", points)
+        for kind in ("exclusions", "channels", "dipoles")
+    ] + [Row("Sources: dipoles", (periodic.our_dipoles,), "torch-pme", (periodic.torch_dipoles,))]
+
+
+def small_rows():
+    rows = []
+    for size in (32, 100):
+        ours = (small.by_size, size)
+        rows.append(Row(f"Training step, {size}", ours, "plain Ewald", (small.plain, size)))
+        rows.append(Row(f"Training step, {size}", ours, "jax-pme", (small.jax_pme, size)))
+    points = (small.by_size, 32)
+    return [
+        *rows,
+        Row("Training: four channels", (small.by_size, 32, (4,)), "charges", points),
+        Row("Training: dipoles", (small.by_size, 32, (), True), "charges", points),
+        Row("Training: equilibrated", (small.equilibrated, 32), "plain Ewald", (small.plain, 32)),
+        Row("Training: on a mesh", (small.on_a_mesh, 32), "by size", points),
+        Row("Wait: eight crystals through ASE", (small.through_ase,)),
     ]
 
 
@@ -101,6 +128,13 @@ def free_space_rows(protein):
     to_map = free_space.MAP_POINTS**3 / POINTS
     return [
         beside_fmm("Forces, protein", protein, True),
+        Row(
+            "Forces, protein, measured",
+            (free_space.measured_forces, protein),
+            "fmm3dpy",
+            (free_space.fmm3d, protein, True),
+        ),
+        beside_fmm("Forces, Plummer 100000", "plummer 100000", True),
         beside_fmm("Forces, globule 100000", "globule 100000", True),
         beside_fmm("Forces, lumps 50000", "lumps 50000", True),
         Row(f"Forces, {few}", few_forces, "direct sum", (free_space.direct_forces, few)),
@@ -159,7 +193,14 @@ def main():
     parser.add_argument("--protein", default="achbp.pqr", help="a file of charges")
     options = parser.parse_args()
     words = options.only or [""]
-    jobs = periodic_rows(), free_space_rows(options.protein), function_rows(), construction_rows()
+    jobs = (
+        periodic_rows(),
+        source_rows(),
+        small_rows(),
+        free_space_rows(options.protein),
+        function_rows(),
+        construction_rows(),
+    )
     print(machine())
     for rows in jobs:
         chosen = [row for row in rows if any(w in f"{row.work} / {row.against}" for w in words)]

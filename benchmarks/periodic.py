@@ -44,7 +44,7 @@ STRETCHES = (1, 1.02, 1.04, 1.07, 1.1, 1.15)
 
 
 class Job(NamedTuple):
-    """Charges in a cubic cell, and the true forces on the atoms ``rows``."""
+    """Charges in a cubic cell, the true forces on the atoms ``rows``, and the bonded pairs."""
 
     name: str
     positions: np.ndarray
@@ -52,6 +52,7 @@ class Job(NamedTuple):
     cell: np.ndarray
     rows: np.ndarray
     forces: np.ndarray
+    pairs: np.ndarray | None
 
     def error(self, found):
         return relative(np.asarray(found)[self.rows], self.forces)
@@ -61,14 +62,18 @@ def _dhfr():
     with np.load(systems.data_file("periodic/dhfr.npz")) as file:
         rows = file["rows"]
         forces = file["charges"][rows, None] * file["fields"]
-        return Job("DHFR", file["positions"], file["charges"], file["cell"], rows, forces)
+        return Job(
+            "DHFR", file["positions"], file["charges"], file["cell"], rows, forces, file["pairs"]
+        )
 
 
 def _water():
     positions, charges = systems.water(ATOMS, SIDE)
     rows = systems.sample(ATOMS, 500)
     forces = charges[rows, None] * systems.ewald_fields(positions, charges, SIDE, rows)
-    return Job("water", positions, charges, SIDE * np.eye(3), rows, forces)
+    molecules = np.arange(ATOMS // 3 * 3).reshape(-1, 3)
+    pairs = molecules[:, [0, 1, 0, 2, 1, 2]].reshape(-1, 2)
+    return Job("water", positions, charges, SIDE * np.eye(3), rows, forces, pairs)
 
 
 def job(dtype):
@@ -83,20 +88,102 @@ def job(dtype):
     )
 
 
-def ours(dtype, error=None):
+def ours(dtype, strain=0.1):
+    """Time the loosest plan that meets the error, with room for this strain."""
     jax.config.update("jax_enable_x64", dtype == "float64")
     system = job(dtype)
     call = jax.jit(ct.Plan.forces)
     arguments = jnp.asarray(system.positions), jnp.asarray(system.charges)
 
     def planned(tol):
-        return ct.plan(system.positions, tol=tol, cell=system.cell)
+        return ct.plan(system.positions, tol=tol, cell=system.cell, strain=strain)
 
-    tol = loosest(lambda tol: system.error(call(planned(tol), *arguments)), error or ERRORS[dtype])
+    tol = loosest(lambda tol: system.error(call(planned(tol), *arguments)), ERRORS[dtype])
     yield
     plan = planned(tol)
     found = yield lambda: call(plan, *arguments)
     yield system.error(found), f"{system.name}, tol {tol:.0e}, cutoff {plan.cutoff:.1f}"
+
+
+def with_sources(kind, tol=1e-4):
+    """Time forces in float32 with a plan that measures its error, for one kind of source."""
+    jax.config.update("jax_enable_x64", False)
+    system = job("float32")
+    rng = np.random.default_rng(0)
+    sources = {"charges": system.charges}
+    if kind == "channels":
+        sources["charges"] = np.float32(system.charges[:, None] * rng.uniform(0.5, 1.5, (ATOMS, 4)))
+    elif kind == "dipoles":
+        sources["dipoles"] = np.float32(rng.normal(0, 0.05, (ATOMS, 3)))
+    elif kind == "exclusions":
+        sources["pairs"] = system.pairs
+    # The plan for exclusions is that for the whole sum, so that only the exclusions are timed.
+    typical = {name: value for name, value in sources.items() if name != "pairs"}
+    known = {"pairs": sources.pop("pairs")} if kind == "exclusions" else {}
+    call = jax.jit(lambda plan, x, sources: plan.forces(x, **sources, **known))
+    arguments = jax.device_put((system.positions, sources))
+    yield
+    plan = ct.plan(system.positions, tol=tol, cell=system.cell, **typical)
+    yield lambda: call(plan, *arguments)
+    errors = plan.errors(system.positions, **sources, **known)
+    yield errors.forces, f"tol {tol:.0e}, cutoff {plan.cutoff:.1f}"
+
+
+def _dipolar_liquid():
+    """Return 1,000 dipoles in a cube, its side, and the forces on them to 1e-9."""
+    x, _, side = systems.liquid(1000)
+    dipoles = np.random.default_rng(0).normal(0, 0.3, x.shape)
+    exact = ct.plan_by_size(len(x), tol=1e-9)
+    return (
+        x,
+        dipoles,
+        side,
+        np.asarray(exact.forces(x, np.zeros(len(x)), cell=[side] * 3, dipoles=dipoles)),
+    )
+
+
+def our_dipoles(error=1e-5):
+    x, dipoles, side, truth = _dipolar_liquid()
+    charges = np.zeros(len(x))
+    call = jax.jit(lambda plan, x, dipoles: plan.forces(x, charges, dipoles=dipoles))
+    yield
+    plan = ct.plan(x, tol=error / 10, cell=[side] * 3, charges=charges, dipoles=dipoles)
+    found = yield lambda: call(plan, x, dipoles)
+    yield relative(found, truth), f"cutoff {plan.cutoff:.1f}"
+
+
+def torch_dipoles(error=1e-5):
+    """torch-pme's Ewald sum of dipoles. Its error is its disagreement with our exact sum."""
+    import torch
+    import torchpme
+
+    torch.set_num_threads(fairness.cores())
+    x, dipoles, side, truth = _dipolar_liquid()
+    system = Job("dipoles", x, dipoles, side * np.eye(3), np.arange(len(x)), truth, None)
+    positions, moments, cell = map(torch.as_tensor, (x, dipoles, system.cell))
+
+    def forces(cutoff, depth):
+        first, second, shifts = map(torch.as_tensor, _neighbours(system, cutoff))
+        pairs = torch.stack([first, second], 1).long()
+        smearing = cutoff / (np.sqrt(2) * depth)
+        wavelength = np.sqrt(2) * np.pi * smearing / depth
+        potential = torchpme.PotentialDipole(smearing)
+        calculator = torchpme.CalculatorDipole(potential, lr_wavelength=wavelength).to(cell.dtype)
+
+        def call():
+            x = positions.clone().requires_grad_()
+            gaps = x[pairs[:, 1]] - x[pairs[:, 0]] + shifts @ cell
+            energy = torch.sum(moments * calculator(moments, cell, x, pairs, gaps))
+            return -torch.autograd.grad(energy, x)[0].numpy()
+
+        return call
+
+    settings = itertools.product((7, 9, 11), (2.9, 3.2, 3.5))
+    calls = {f"cutoff {cutoff}, depth {depth}": forces(cutoff, depth) for cutoff, depth in settings}
+    note = fairness.fastest(calls, system.error, error)
+    yield
+    found = yield calls[note]
+    yield system.error(found), note
 
 
 def _fastest(system, dtype, calls):

@@ -7,7 +7,8 @@ import numpy as np
 import periodic
 from measure import machine, measure, print_table, seconds
 
-FREE, PERIODIC = (1000, 3000, 10_000, 100_000), (10_000, 100_000, 1_000_000)
+FREE = (1000, 3000, 10_000, 100_000)
+PERIODIC = (10_000, 100_000, 1_000_000)
 COLUMNS = ["Charges", "Forces", "First call", "GB", "Error", "Plan"]
 
 

@@ -76,6 +76,15 @@ def lumps(count):
     return np.vstack([x, x[::-1] + 2000 * np.array([0.8, 0.48, 0.36])]), np.concatenate([q, -q])
 
 
+def plummer(count):
+    """Return equal masses in Plummer's sphere, which is cut at ten of its radii."""
+    rng = np.random.default_rng(0)
+    enclosed = rng.uniform(0, (1 + 10.0**-2) ** -1.5, count)
+    directions = rng.normal(size=(count, 3))
+    radii = (enclosed ** (-2 / 3) - 1) ** -0.5
+    return (radii / np.linalg.norm(directions, axis=1))[:, None] * directions, np.ones(count)
+
+
 def liquid(count):
     """Return a periodic cube of that density, and its side."""
     rng = np.random.default_rng(0)
@@ -100,7 +109,9 @@ def water(count, side):
 def charges(name):
     """Return a file's charges, or those of a kind and a count, such as ``"globule 1000"``."""
     kind, _, count = name.partition(" ")
-    if maker := {"globule": globule, "branched": branched, "lumps": lumps}.get(kind):
+    if maker := {"globule": globule, "branched": branched, "lumps": lumps, "plummer": plummer}.get(
+        kind
+    ):
         return maker(int(count))
     return ct.read_charges(name if Path(name).exists() else data_file(f"pqr/{name}"))
 

@@ -9,7 +9,9 @@ from measure import machine, print_table, seconds, timed
 
 import jaxchebtuck as ct
 
-STEP, RATE, REPULSION = 0.05, 3.0, 10.0
+STEP = 0.05
+RATE = 3.0
+REPULSION = 10.0
 
 
 def direct(x, q):
@@ -48,8 +50,10 @@ def main():
     options = parser.parse_args()
     index = np.indices((options.side,) * 3).reshape(3, -1).T
     x = 2.8 * index + np.random.default_rng(0).normal(0, 0.1, index.shape)
-    q, sizes = (-1.0) ** index.sum(1), np.full(len(x), REPULSION)
-    coulomb, slater = ct.plan(x), ct.plan(x, ct.Slater(RATE))
+    q = (-1.0) ** index.sum(1)
+    sizes = np.full(len(x), REPULSION)
+    coulomb = ct.plan(x)
+    slater = ct.plan(x, ct.Slater(RATE))
     planned = jax.value_and_grad(lambda x: coulomb.energy(x, q) + slater.energy(x, sizes))
     routes = {f"plans ({coulomb.route}, {slater.route})": planned, "direct": lambda x: direct(x, q)}
     print(f"{machine()}; {len(x):,} ions")
