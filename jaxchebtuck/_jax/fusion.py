@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from .._base.arrays import einsum
 from .._base.tuning import Tuning
 
 Tree = TypeVar("Tree")
@@ -103,6 +104,17 @@ def _weighted_gaps_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     change = jax.jvp(partial(_summed_gaps, axis=axis), primals, tangents)[1]
     return weighted_gaps(*primals, axis, tuning), change
+
+
+def times_columns(matrices: jax.Array, columns: jax.Array) -> jax.Array:
+    """Return ``(..., m)`` rows times ``(m, C)`` columns, by the library's matrix product.
+
+    A CPU would fuse a product with one column into a loop that takes one number at a time.
+    """
+    count = columns.shape[1]
+    padded = jnp.pad(columns.T, ((0, int(count == 1)), (0, 0)))
+    products = einsum("cm,rm->cr", padded, matrices.reshape(-1, len(columns)))
+    return products[:count].T.reshape(*matrices.shape[:-1], count)
 
 
 def force_threads(step: jax.Array, dtype: np.dtype, tuning: Tuning) -> jax.Array:

@@ -6,7 +6,8 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from .._base.arrays import Array, einsum
+from .._base.arrays import Array
+from .._jax.fusion import times_columns
 from .._jax.registration import serializable
 from .forms import Scalar
 
@@ -160,21 +161,23 @@ def sites_last(sources: Sources) -> Sources:
 
 
 def cross_energy(
-    radial: RadialFunction, ours: Sites, theirs: Sites, shifts: jax.Array | None = None
+    radial: RadialFunction, ours: Sites, theirs: Sites, shifts: Sequence[Scalar] = (0.0, 0.0, 0.0)
 ) -> jax.Array:
     """Return the energy of all pairs of our n sites and their m sites.
 
-    With ``(3, B, n, m)`` shifts, it is that of B images of their sites.
+    With three ``(B, n, m)`` components of shifts, it is that of B images of their sites.
     """
-    gaps = jnp.asarray(ours.positions.T[:, None, :, None] - theirs.positions.T[:, None, None, :])
-    x, y, z = jnp.unstack(gaps if shifts is None else gaps - shifts)
+    offsets = jnp.asarray(ours.positions.T[:, None, :, None] - theirs.positions.T[:, None, None, :])
+    gaps = [offset - shift for offset, shift in zip(jnp.unstack(offsets), shifts, strict=True)]
     rows = jax.tree.map(lambda array: array[..., None, :, None], sites_last(ours.sources))
     columns = jax.tree.map(lambda array: array[..., None, None, :], sites_last(theirs.sources))
     if ours.sources.multipoles != ["charges"]:
-        return pair_energies(radial, (x, y, z), rows, columns).sum()
+        return pair_energies(radial, gaps, rows, columns).sum()
     # For charges alone, all channels share one matrix.
     variances = None
     if rows.variances is not None and columns.variances is not None:
         variances = rows.variances + columns.variances
-    matrix = radial(x * x + y * y + z * z, variances).sum(0)
-    return jnp.sum(ours.sources.charges * einsum("nm,mc->nc", matrix, theirs.sources.charges))
+    matrix = radial(_dot(gaps, gaps), variances).sum(0)
+    return jnp.sum(
+        ours.sources.charges * times_columns(matrix, jnp.asarray(theirs.sources.charges))
+    )

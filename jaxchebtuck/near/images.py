@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, einsum, namespace
+from .._base.arrays import Array, namespace
 from .._jax.access import Whole
+from .._jax.fusion import computed_once, times_columns
 from .._jax.sweep import Pieces, Read, Write, sweep
 from ..kernels.forms import Scalar
 from ..kernels.radial import Kernel
 from ..kernels.short_range import ShortRange
-from ..kernels.sources import PairSums, Sites, Sources, Wanted, cross_energy
-from ..space.vectors import times, unravel
+from ..kernels.sources import PairSums, RadialFunction, Sites, Sources, Wanted, cross_energy
+from ..space.vectors import unravel
 from .exclusions import Exclusions
 
 #: The number of an image that no window has.
@@ -73,6 +74,37 @@ def with_own_pairs(exclusions: Exclusions | None, count: int) -> Exclusions:
     return Exclusions(*(xp.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
+class _Images(NamedTuple):
+    """Some images of each pair: three ``(B, n, m)`` periods and shifts, and their short range."""
+
+    periods: list[jax.Array]
+    shifts: list[jax.Array]
+    radial: RadialFunction
+
+
+def _images(
+    short: ShortRange, slack: Scalar, windows: Windows, numbers: jax.Array, edges: jax.Array
+) -> _Images:
+    steps = unravel(numbers, windows.counts)
+    live = steps[:, 0] < windows.counts[0]
+    keep = live[:, None, None] & (numbers[:, None, None] != windows.skipped[None])
+    periods = [
+        (windows.first[None, axis] + steps[:, axis, None, None]).astype(edges.dtype)
+        for axis in range(3)
+    ]
+    a, b, c = periods
+    shifts = [a * column[0] + b * column[1] + c * column[2] for column in edges.T]
+
+    def radial(squares: jax.Array, variances: jax.Array | None) -> jax.Array:
+        if variances is None:
+            return short.remainder(squares, None, slack, keep)
+        # Two clouds differ from points beyond the cutoff too. The windows allow for that.
+        clouds = short.whole(squares, variances, slack)
+        return jnp.where(keep, clouds - short.long_range(squares), 0)
+
+    return _Images(periods, shifts, radial)
+
+
 def image_energy(
     short: ShortRange,
     slack: Scalar,
@@ -83,21 +115,7 @@ def image_energy(
     edges: jax.Array,
 ) -> jax.Array:
     """Return the short range's energy between our sites and these images of theirs."""
-    counts = windows.counts
-    steps = unravel(numbers, counts)
-    live = steps[:, 0] < counts[0]
-    keep = live[:, None, None] & (numbers[:, None, None] != windows.skipped[None])
-    first = einsum("ak,anm->knm", edges, jnp.asarray(windows.first, edges.dtype))
-    further = times(steps.astype(edges.dtype), edges)
-    shifts = first[:, None] + further.T[:, :, None, None]
-
-    def radial(squares: jax.Array, variances: jax.Array | None) -> jax.Array:
-        if variances is None:
-            return short.remainder(squares, None, slack, keep)
-        # Two clouds differ from points beyond the cutoff too. The windows allow for that.
-        clouds = short.whole(squares, variances, slack)
-        return jnp.where(keep, clouds - short.long_range(squares), 0)
-
+    _, shifts, radial = _images(short, slack, windows, numbers, edges)
     return cross_energy(radial, ours, theirs, shifts)
 
 
@@ -110,10 +128,54 @@ def _locate(batch: int, windows: Windows, step: jax.Array) -> _Place:
     return _Place(windows, step * batch + jnp.arange(batch, dtype=np.int32))
 
 
+def _by_matrices(images: _Images, sites: Sites, wanted: Wanted) -> Pieces:
+    """Return the slopes for charges and clouds.
+
+    Each is a matrix that the charges do not enter, applied to them. So all slopes of all channels
+    are one matrix product, and their derivatives by the charges are another.
+    """
+    positions, (charges, _, variances) = sites
+    gaps = [
+        positions[None, :, None, axis] - positions[None, None, :, axis] - shift
+        for axis, shift in enumerate(images.shifts)
+    ]
+    squares = gaps[0] * gaps[0] + gaps[1] * gaps[1] + gaps[2] * gaps[2]
+    both = (
+        None if variances is None else jnp.asarray(variances[None, :, None] + variances[None, None])
+    )
+    twos = jnp.full_like(squares, 2)
+    values, slopes = jax.jvp(lambda squares: images.radial(squares, both), (squares,), (twos,))
+    slopes = computed_once(slopes)
+
+    matrices = {"charges": [values], "positions": [slopes * gap for gap in gaps]}
+    matrices["edges"] = [
+        -0.5 * period * pull for period in images.periods for pull in matrices["positions"]
+    ]
+    if wanted.variances and both is not None:
+        by_variance = jax.jvp(partial(images.radial, squares), (both,), (jnp.ones_like(both),))[1]
+        matrices["variances"] = [by_variance]
+
+    stacked = jnp.stack([matrix.sum(0) for name in wanted.names for matrix in matrices[name]])
+    products = times_columns(stacked, jnp.asarray(charges))
+    stops = np.cumsum([len(matrices[name]) for name in wanted.names])
+    results = {}
+    for name, product in zip(wanted.names, jnp.split(products, stops[:-1]), strict=True):
+        per_site = jnp.sum(product * charges[None], 2)
+        if name == "charges":
+            results[name] = product[0]
+        elif name == "edges":
+            results[name] = per_site.sum(1).reshape(3, 3)
+        else:
+            results[name] = per_site.T if name == "positions" else per_site[0]
+    return results
+
+
 def _step(kernel: Kernel, wanted: Wanted, place: _Place, pieces: Pieces) -> Pieces:
     cutoff, unit, slack = pieces["lengths"]
     short = ShortRange(pieces["polynomial"], kernel, cutoff, unit)
     sites = Sites(pieces["positions"], Sources.from_named(pieces))
+    if sites.sources.multipoles == ["charges"]:
+        return _by_matrices(_images(short, slack, *place, pieces["edges"]), sites, wanted)
 
     def energy(ours: Sites, edges: jax.Array) -> jax.Array:
         return image_energy(short, slack, *place, ours, sites, edges)

@@ -240,7 +240,9 @@ class EwaldRoute:
         sites = Sites(positions, sources)
         shapes = _Shapes(1, 0) if split is None else self._shapes(self._table(sources, edges.dtype))
         short = self.short_range(prepared)
-        near = image_sums(short, slack, windows, sites, edges, wanted, shapes.batch, self.tuning.on_host)
+        near = image_sums(
+            short, slack, windows, sites, edges, wanted, shapes.batch, self.tuning.on_host
+        )
         slopes = Slopes(
             near.sources, Placed(near.positions, jnp.zeros_like(fractional), near.edges)
         )
