@@ -1,0 +1,1 @@
+"""A function in, a function out: convolution, Poisson's equation and diffusion."""
