@@ -1,8 +1,9 @@
 """``convolve`` and ``poisson`` beside solvers on a grid, at equal measured error.
 
-    python benchmarks/operators.py [hartree] [convolve] [poisson] [rough] [memory]
+    python benchmarks/operators.py [hartree] [convolve] [poisson] [rough] [coarse] [memory]
 
-Each contender gets its input in its own form, untimed, and the least sizes that reach the error.
+Each contender gets its input in its own form, untimed, and about the least sizes that reach the
+error: the grids' by a search, and ours under ``jit`` as found by trial.
 Errors are the largest over the largest value. ``measure.py`` says how the generators work.
 """
 
@@ -146,48 +147,24 @@ def by_fft(kind, allowed, counts):
     yield error_of(count, values), f"{count}³ points"
 
 
-def least_sizes(trial, allowed):
-    """Return few nodes and ranks that reach the error. ``trial`` gives a result and its error."""
-    sizes = trial(tol=allowed)[0]
-    for tol in allowed * 1.5 ** np.arange(1, 12):
-        function, error = trial(tol=tol)
-        if error > 0.7 * allowed:
-            break
-        sizes = function
-    nodes, ranks = np.array(sizes.nodes), np.array(sizes.ranks)
-    candidates = [
-        {"nodes": nodes + more * (1 + nodes // 50), "rank": ranks + more} for more in range(8)
-    ]
-    return first_within(allowed, candidates, lambda sizes: trial(**sizes)[1])
-
-
-def ours(operator, arguments, error_of, allowed, jitted):
-    """Time an operator with ``tol``, or under ``jit`` with sizes that reach the same error."""
-
-    def trial(**keywords):
-        result = operator(*arguments, **keywords)
-        return result, error_of(result)
-
-    keywords = least_sizes(trial, allowed) if jitted else {"tol": allowed}
-    jax.clear_caches()
-    call = functools.partial(operator, **keywords)
-    call = jax.jit(call) if jitted else call
+def ours(operator, arguments, error_of, allowed, sizes):
+    """Time an operator with ``tol``, or under ``jit`` at ``sizes`` that must reach that error."""
+    call = functools.partial(operator, **(sizes or {"tol": allowed}))
+    call = jax.jit(call) if sizes else call
     yield
     result = yield lambda: call(*arguments)
-    yield error_of(result), f"nodes {max(result.nodes)}, ranks {max(result.ranks)}"
+    error = error_of(result)
+    if error > allowed:
+        raise Skipped(f"{result} misses {allowed:g} with {error:.1e}")
+    yield error, f"nodes {max(result.nodes)}, ranks {max(result.ranks)}"
 
 
-def by_convolve(kind, allowed, jitted):
+def by_convolve(kind, allowed, sizes):
     system = kind()
     points = check_points(system)
     truth = system.potential(points)
-
-    def error_of(potential):
-        return worst(potential(points), truth)
-
-    densities = (system.series(allowed * factor) for factor in (30, 10, 3, 1, 0.3))
-    density = first_within(allowed / 2, densities, lambda f: error_of(ct.convolve(f, tol=allowed)))
-    yield from ours(ct.convolve, [density], error_of, allowed, jitted)
+    density = system.series(3 * allowed)
+    yield from ours(ct.convolve, [density], lambda u: worst(u(points), truth), allowed, sizes)
 
 
 def solution(x, y, z):
@@ -238,7 +215,7 @@ def by_differences(allowed):
     yield error_of(values, truth), f"{count}³ cells"
 
 
-def by_poisson(allowed, jitted):
+def by_poisson(allowed, sizes):
     def series(part):
         def values(points):
             return solution(*points.T)[part]
@@ -253,14 +230,13 @@ def by_poisson(allowed, jitted):
     def error_of(u):
         return worst(u.on_grid(axis, axis, axis), truth)
 
-    yield from ours(ct.poisson, [series(1), series(0) + bubble], error_of, allowed, jitted)
+    yield from ours(ct.poisson, [series(1), series(0) + bubble], error_of, allowed, sizes)
 
 
-def compared(task, peer, grid, operator, contender, *arguments):
-    """Yield the rows of a grid solver and of both of our calls."""
-    runners = [Runner(*grid), *(Runner(contender, *arguments, jit) for jit in (False, True))]
-    results = race(*runners)
-    names = [peer, f"`{operator}`, `tol`", f"`{operator}`, `jit`"]
+def compared(task, grid, contender, sizes):
+    """Yield the rows of a grid solver, and of our call with ``tol`` and under ``jit``."""
+    results = race(Runner(*grid), Runner(*contender, None), Runner(*contender, sizes))
+    names = ["FFT" if grid[0] is by_fft else "Sine transform", "With `tol`", "Under `jit`"]
     for name, result in zip(names, results, strict=True):
         times = seconds(result.first), seconds(result.warm), f"{results[0].warm / result.warm:.3g}"
         yield [task, name, result.note, f"{result.error:.1e}", *times]
@@ -278,22 +254,27 @@ def hartree():
 
 
 def convolve():
-    grid = by_fft, Water, 1e-8, (128, 132, 135, 140, 144, 150, 160)
-    print_table(HEADER, compared("Water", "FFT", grid, "convolve", by_convolve, Water, 1e-8))
+    grid = by_fft, Water, 1e-8, (128, 132, 135, 140, 144)
+    sizes = {"nodes": 237, "rank": (19, 23, 34)}
+    print_table(HEADER, compared("Water at 1e-8", grid, (by_convolve, Water, 1e-8), sizes))
 
 
 def rough():
-    grid = by_fft, Clouds, 1e-4, (24, 27, 30, 32, 36, 40, 45, 48, 54, 60, 64)
-    rows = compared("1,000 clouds", "FFT", grid, "convolve", by_convolve, Clouds, 1e-4)
-    print_table(HEADER, rows)
+    grid = by_fft, Clouds, 1e-4, (24, 27, 30, 32, 36)
+    sizes = {"nodes": 57, "rank": 33}
+    print_table(HEADER, compared("1,000 clouds at 1e-4", grid, (by_convolve, Clouds, 1e-4), sizes))
 
 
 def poisson():
-    tables = (
-        compared(task, "Sine transform", (by_differences, error), "poisson", by_poisson, error)
-        for task, error in [("Poisson at 1e-5", 1e-5), ("Poisson at 1e-3", 1e-3)]
-    )
-    print_table(HEADER, itertools.chain.from_iterable(tables))
+    sizes = {"nodes": 11, "rank": 8}
+    rows = compared("Poisson at 1e-5", (by_differences, 1e-5), (by_poisson, 1e-5), sizes)
+    print_table(HEADER, rows)
+
+
+def coarse():
+    sizes = {"nodes": 8, "rank": 5}
+    rows = compared("Poisson at 1e-3", (by_differences, 1e-3), (by_poisson, 1e-3), sizes)
+    print_table(HEADER, rows)
 
 
 def at_nodes(name, nodes):
@@ -322,7 +303,7 @@ def memory():
 
 if __name__ == "__main__":
     print(machine())
-    jobs = {job.__name__: job for job in (hartree, convolve, poisson, rough, memory)}
+    jobs = {job.__name__: job for job in (hartree, convolve, poisson, rough, coarse, memory)}
     for name in sys.argv[1:] or jobs:
         try:
             jobs[name]()

@@ -17,6 +17,7 @@ no Gaussian needs a matrix of its own.
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ _NARROW = 6.0
 _POINTS = 80
 # At this distance, one rule of twice the points serves for every Gaussian that reaches across.
 _APART = 0.5
+# Up to this size, a product of two square matrices costs less than it saves.
+_MULTIPLIED_OUT = 400
 # Smaller numbers would make subnormal products, which are slow.
 _LEAST_DECAY = 1e-20
 _LEAST_EXPONENT = -300.0
@@ -46,12 +49,12 @@ class HeatStep(NamedTuple):
     Attributes:
         vectors: The modes, as columns of Legendre coefficients.
         decay: ``(modes, Gaussians)``: what is left of each mode.
-        readout: From Legendre coefficients to this step's share of the result's coefficients.
+        readout: Matrices whose product takes amplitudes to this step's share of the result.
     """
 
     vectors: Array
     decay: Array
-    readout: Array
+    readout: tuple[Array, ...]
 
 
 class Blur(NamedTuple):
@@ -93,9 +96,8 @@ def _wide(nodes: int, target: tuple[float, float], rates: tuple[float, ...], poi
     return to_coefficients(moments.reshape(values.shape) / extent(t)[:, None])
 
 
-@cached_by_size
-def _readouts(inner: int, nodes: int, target: tuple[float, float]) -> tuple[Array, Array]:
-    """Return the readouts of the free and the held step, without their factor of a half."""
+def _from_legendre(inner: int, nodes: int, target: tuple[float, float]) -> tuple[Array, Array]:
+    """Return the maps to the result's coefficients, for the free and for the held step."""
     if target == UNIT and nodes == inner:
         return to_chebyshev(inner), to_chebyshev(inner)
     points = chebyshev_nodes(nodes, target)
@@ -107,6 +109,16 @@ def _readouts(inner: int, nodes: int, target: tuple[float, float]) -> tuple[Arra
     if not outside.any():
         return free, free
     return free, to_coefficients(np.where(outside[:, None], -values, values))
+
+
+@cached_by_size
+def _readouts(inner: int, nodes: int, target: tuple[float, float]) -> list[tuple[Array, ...]]:
+    readouts: list[tuple[Array, ...]] = []
+    for free, matrix in zip((True, False), _from_legendre(inner, nodes, target), strict=True):
+        vectors = modes(inner, (free, free)).vectors
+        small = max(inner, nodes) <= _MULTIPLIED_OUT
+        readouts.append((matmul(matrix, vectors),) if small else (matrix, vectors))
+    return readouts
 
 
 def blur(
@@ -146,7 +158,7 @@ class Blurred(NamedTuple):
         parts = [_times(rows, self.wide)]
         if self.steps:
             free, held = (
-                _times(matmul(matmul(rows, step.readout), step.vectors), table)
+                _times(reduce(matmul, step.readout, rows), table)
                 for step, table in zip(self.steps, self.narrow, strict=True)
             )
             parts.append(free + held)
@@ -158,7 +170,7 @@ class Blurred(NamedTuple):
         total = einsum("wgr,ngr->wn", weights[:, :count], self.wide)
         for step, table in zip(self.steps, self.narrow, strict=True):
             in_modes = einsum("wgr,ngr->wn", weights[:, count:], table)
-            total = total + matmul(matmul(in_modes, step.vectors.T), step.readout.T)
+            total = total + reduce(matmul, [m.T for m in reversed(step.readout)], in_modes)
         return total
 
 

@@ -130,6 +130,9 @@ class _Convolution(Problem):
 
     @property
     def least_inner(self) -> tuple[int, ...]:
+        # On the same box, detail beyond the result's nodes would be lost anyway.
+        if self.domain == self.support:
+            return (_LEAST_INNER,) * AXES
         return tuple(max(count, _LEAST_INNER) for count in self.data.shape)
 
     @property
