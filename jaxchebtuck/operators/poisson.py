@@ -6,6 +6,7 @@ from functools import partial
 from typing import Literal, Unpack, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -61,8 +62,8 @@ def _load_sizes(box: Box, equation: Equation) -> tuple[Array, Array]:
 
 
 def _resonates(box: Box, shift: Array, gap: Array, dtype: np.dtype) -> Array:
-    allowed = _RESONANT * float(np.finfo(dtype).eps) * box.unit * box.unit
-    return namespace(shift).less_equal(gap, allowed * abs(shift))
+    size = namespace(shift).abs(shift) * box.unit * box.unit
+    return gap <= _RESONANT * float(np.finfo(dtype).eps) * size
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -74,7 +75,7 @@ def _solvable(box: Box, equation: Equation, faces: Faces, counts: tuple[int, ...
         valid = ~_resonates(box, shift, _gap(box, shift, faces, counts), shift.dtype)
         if all(map(all, faces)):
             total, size = _load_sizes(box, equation)
-            valid &= (shift != 0) | (abs(total) <= _IMBALANCE[shift.dtype] * size).all()
+            valid &= (shift != 0) | (jnp.abs(total) <= _IMBALANCE[shift.dtype] * size).all()
         return valid
 
     return with_auto_sharding(run, box, jax.lax.stop_gradient(equation))

@@ -158,6 +158,13 @@ def test_modes_decay_at_their_own_rates(ndim):
         assert error(ct.diffuse(modes[0][0] + modes[1][0], time, neumann=faces), truth) < 1e-12
 
 
+def test_diffusion_keeps_to_the_ranks_given():
+    slow, fast = (wave(BOX[:2], [KINDS[0]] * 2, (count, count)) for count in (1, 4))
+    u = ct.diffuse(slow[0] + fast[0], 0.2, nodes=25, rank=1)
+    assert u.ranks == (1, 1)
+    assert error(u, lambda p: values(slow[0], p) * np.exp(-0.2 * slow[1])) < 1e-12
+
+
 def test_heat_that_does_not_fit_the_faces():
     assert error(ct.diffuse(one(), 0), lambda p: 0 * p[:, 0] + 1) < 1e-14
     for time in (1e-3, 1e-6):
