@@ -163,7 +163,7 @@ def by_convolve(kind, allowed, sizes):
     system = kind()
     points = check_points(system)
     truth = system.potential(points)
-    density = system.series(3 * allowed)
+    density = system.series(2 * allowed)
     yield from ours(ct.convolve, [density], lambda u: worst(u(points), truth), allowed, sizes)
 
 
