@@ -17,6 +17,7 @@ nav:
       - functions.md
       - constructing.md
       - fitting.md
+      - operators.md
   - In practice:
       - jax.md
       - files.md

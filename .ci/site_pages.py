@@ -35,6 +35,7 @@ REFERENCE_PAGES = {
     "function": "Functions",
     "chebyshev": "Functions",
     "construct": "Constructors",
+    "operators": "Operators",
     "io": "Files and ASE",
     "calculator": "Files and ASE",
     "plot": "Pictures",

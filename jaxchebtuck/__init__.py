@@ -15,9 +15,13 @@ from .function.chebtuck import ChebTuck, stack
 from .function.table import Table
 from .io.charges.read import Structure, read_charges, read_structure
 from .io.grids.files import read_grid, write_grid
+from .io.grids.nuclei import read_nuclei
 from .io.saved import load, save
 from .kernels.radial import Coulomb, InversePower, Kernel, Matern, Slater, SmearedCoulomb, Yukawa
 from .lattice.lattice import Lattice
+from .operators.convolution import convolve
+from .operators.diffusion import diffuse
+from .operators.poisson import poisson
 from .particles.fixed import potential
 from .particles.making import plan, plan_by_size
 from .particles.plan import Plan
@@ -49,6 +53,8 @@ __all__ = [
     "cell_centers",
     "chebyshev_nodes",
     "compose",
+    "convolve",
+    "diffuse",
     "fit",
     "from_cp",
     "from_function",
@@ -59,9 +65,11 @@ __all__ = [
     "plan",
     "plan_by_size",
     "plot",
+    "poisson",
     "potential",
     "read_charges",
     "read_grid",
+    "read_nuclei",
     "read_structure",
     "rs",
     "save",

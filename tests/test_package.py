@@ -12,8 +12,8 @@ from references import cluster
 import jaxchebtuck as ct
 
 LAYERS = [
-    *("_base", "_jax", "chebyshev", "tensor", "function", "construct", "kernels", "space"),
-    *("near", "far", "particles", "lattice", "rs", "io", "plot", "_command"),
+    *("_base", "_jax", "chebyshev", "tensor", "function", "construct", "kernels", "operators"),
+    *("space", "near", "far", "particles", "lattice", "rs", "io", "plot", "_command"),
 ]
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..kernels.radial import Kernel
 from ..units import _Unit
 from .jobs import Outcome
@@ -36,10 +37,14 @@ class Product(NamedTuple):
             ``domain`` and ``on_grid``, and multiply its values by the factor of ``--units``.
         map_axes: Where to sample a map if ``--spacing`` is not given. By default, evenly over the
             result's domain.
+        on_grid: Gives a map's values, where the result is only a part of them.
+        draw: Then draws the picture, on the ``Axes`` that it is given.
     """
 
     outcome: Outcome
     map_axes: tuple[np.ndarray, ...] | None = None
+    on_grid: Callable[..., Array] | None = None
+    draw: Callable[[Any], None] | None = None
 
 
 class Mode(NamedTuple):

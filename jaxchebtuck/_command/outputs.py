@@ -14,7 +14,6 @@ from ..io.atomic import replacing
 from ..io.grids.files import write_grid
 from ..io.saved import save
 from ..io.text import as_path, suffix
-from .jobs import Outcome
 from .mode import Product, Settings
 
 #: The suffixes that each output may have. A saved object may have any.
@@ -72,18 +71,22 @@ def _even_axes(domain: checks.Domain, spacing: float) -> tuple[np.ndarray, ...]:
     return tuple(axes)
 
 
-def _draw(path: Path, outcome: Outcome, units: str | None) -> None:
+def _draw(path: Path, product: Product, units: str | None) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(layout="compressed")
-    plot.slice(
-        outcome.result,
-        value=outcome.height,
-        ax=figure.subplots(),
-        units=units,
-        length_unit="Å",
-        limit=outcome.limit,
-    )
+    outcome = product.outcome
+    if product.draw:
+        product.draw(figure.subplots())
+    else:
+        plot.slice(
+            outcome.result,
+            value=outcome.height,
+            ax=figure.subplots(),
+            units=units,
+            length_unit="Å",
+            limit=outcome.limit,
+        )
     with replacing(path) as file:
         figure.savefig(file, format=suffix(path), dpi=_DOTS_PER_INCH, bbox_inches="tight")
 
@@ -97,6 +100,7 @@ def write(options: argparse.Namespace, settings: Settings, product: Product) -> 
         axes = product.map_axes
         if axes is None or options.spacing:
             axes = _even_axes(result.domain, options.spacing or _DEFAULT_SPACING)
-        write_grid(options.map, settings.units.factor * result.on_grid(*axes), axes)
+        on_grid = product.on_grid or result.on_grid
+        write_grid(options.map, settings.units.factor * on_grid(*axes), axes)
     if options.plot:
-        _draw(options.plot, product.outcome, options.units)
+        _draw(options.plot, product, options.units)

@@ -21,7 +21,7 @@ import numpy as np
 
 from ...units import BOHR
 from ..lengths import LENGTHS
-from ..text import TextFile, check_index
+from ..text import TextFile, check_index, parse_float
 from .volume import Grid, format_values, make_axes, numbers, read_values
 
 # Not as part of the values' unit, such as e/Angstrom^3.
@@ -37,17 +37,21 @@ _MOST_ORBITALS = 100_000
 _VALUES_PER_LINE = 6
 
 
-class _Header(NamedTuple):
-    """What precedes the values. Lengths are in the file's unit, and counts keep their signs."""
+class Header(NamedTuple):
+    """What precedes the values. Lengths are in the file's unit, and counts keep their signs.
+
+    Each of the ``atoms`` is its number, its charge or 0 if it has none, and x, y and z.
+    """
 
     title: str
     origin: list[float]
     counts: list[int]
     steps: list[list[float]]
     datasets: int
+    atoms: list[list[float]]
 
 
-def _length_unit(file: TextFile, header: _Header, unit: str | None) -> float:
+def length_unit(file: TextFile, header: Header, unit: str | None) -> float:
     """Return the file's unit of length in Å."""
     if unit is not None:
         return LENGTHS[unit]
@@ -94,7 +98,8 @@ def _count_of_orbitals(file: TextFile) -> int:
     return count
 
 
-def _read_header(file: TextFile) -> _Header:
+def read_header(file: TextFile) -> Header:
+    """Read up to the first value."""
     title = " ".join(itertools.islice(file.lines(), 2))
     words = _next_row(file)
     origin = numbers(file, words[1:4], 3, "the origin, after the count of atoms,")
@@ -107,19 +112,21 @@ def _read_header(file: TextFile) -> _Header:
         count, *step = _next_row(file)
         counts.append(file.integer(count, "a count of points"))
         steps.append(numbers(file, step, 3, "an axis, after its count,"))
+    rows = []
     for _ in range(abs(atoms)):
-        atom = _next_row(file)[1:]
+        number, *atom = _next_row(file)
         expected = 3 if len(atom) == 3 else 4  # some programs leave out the charge
-        numbers(file, atom, expected, "an atom, after its number,")
+        found = numbers(file, atom, expected, "an atom, after its number,")
+        rows.append([parse_float(number), found[0] if expected == 4 else 0.0, *found[-3:]])
     if atoms < 0 or _orbitals_follow(file):
         datasets = _count_of_orbitals(file)
-    return _Header(title, origin, counts, steps, datasets)
+    return Header(title, origin, counts, steps, datasets, rows)
 
 
 def read_cube(file: TextFile, dataset: int | None, unit: str | None) -> Grid:
     """Return one data set's values, and the axes in Å."""
-    header = _read_header(file)
-    length = _length_unit(file, header, unit)
+    header = read_header(file)
+    length = length_unit(file, header, unit)
     shape = [abs(count) for count in header.counts]
     axes = make_axes(file, shape, header.origin, header.steps, header.datasets)
     check_index(file, dataset, header.datasets, "dataset", "data sets")
