@@ -109,14 +109,20 @@ def spread(
     tuning: Tuning,
     devices: Devices | None,
     dipoles: jax.Array | None = None,
+    order: jax.Array | None = None,
 ) -> jax.Array:
     """Return the sum over sites of (q + m.grad) u(x) (x) u(y) (x) u(z), for the splines u.
 
-    The charges q are ``(N,)`` or ``(N, C)``. The dipoles m are ``(N, C, 3)``, and fractional.
+    The charges q are ``(N,)`` or ``(N, C)``. The dipoles m are ``(N, C, 3)``, and fractional. The
+    sites are visited in ``order``, which should bring neighbours together.
     """
     shape = splines.shape + charges.shape[1:]
     if not len(charges):
         return jnp.zeros(shape, fractional.dtype)
+    if order is not None:
+        fractional = take(fractional, order)
+        charges = take(charges, order)
+        dipoles = None if dipoles is None else take(dipoles, order)
     charges = charges.reshape(len(charges), -1)
     channels = charges.shape[1]
     width = splines.order**3 if tuning.windows else max(splines.shape[1] * splines.shape[2] // 8, 1)

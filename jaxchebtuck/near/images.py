@@ -140,9 +140,9 @@ def _by_matrices(images: _Images, sites: Sites, wanted: Wanted) -> Pieces:
         for axis, shift in enumerate(images.shifts)
     ]
     squares = gaps[0] * gaps[0] + gaps[1] * gaps[1] + gaps[2] * gaps[2]
-    both = (
-        None if variances is None else jnp.asarray(variances[None, :, None] + variances[None, None])
-    )
+    both = None
+    if variances is not None:
+        both = jnp.asarray(variances[None, :, None] + variances[None, None])
     twos = jnp.full_like(squares, 2)
     values, slopes = jax.jvp(lambda squares: images.radial(squares, both), (squares,), (twos,))
     slopes = computed_once(slopes)

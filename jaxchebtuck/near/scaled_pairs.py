@@ -133,10 +133,7 @@ def _nearest_images(gaps: jax.Array, edges: jax.Array, flags: jax.Array) -> jax.
     for axis in (1, 0):
         edge = edges[axis]
         along = dot(gaps - times(images, edges), edge[None]) / dot(edge, edge)
-        images = (
-            images
-            + jnp.round(along)[:, None] * flags * (np.arange(3) == axis).astype(gaps.dtype)[None]
-        )
+        images = images.at[:, axis].add(jnp.round(along) * flags[0, axis])
     steps = np.array([*itertools.product((0, -1, 1), repeat=3)], gaps.dtype) * flags
     shifts = times(steps, edges)
     # The squared distance to each neighbouring point, less that to this one.

@@ -118,6 +118,6 @@ def explain(route: TiledRoute | EwaldRoute, status: Status) -> str:
         )
     if status.strained:
         return "The cell is beyond the room of the plan"
-    return (
-        "Charges are more crowded than planned" if status.crowded else "Charges have left the box"
-    )
+    if status.crowded:
+        return "Charges are more crowded than planned"
+    return "Charges have left the box"

@@ -1,6 +1,5 @@
 """From traced charges to a Potential, whose core is the table of splines itself."""
 
-import math
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from ..function.chebtuck import assemble
 from ..function.points import is_outside, walls
 from ..kernels.short_range import ShortRange
 from ..near.queries import columns_for, sort_charges
+from ..space.vectors import length
 from .geometry.region import Region
 from .potential import Form, Potential
 from .routes.stages import System
@@ -71,10 +71,8 @@ def potential_of(
     """Return the potential of a plan's charges, in a concrete cell or in free space."""
     extent = blueprint.extent
     region = extent.region(cell)
-    longest = max(np.linalg.norm(extent.cells, axis=-1).ravel()) if extent.cells else math.inf
-    served = (
-        max(np.array(region.lengths)[list(region.periodic)], default=0) <= _MOST_GROWTH * longest
-    )
+    periods = np.array(region.lengths)[list(region.periodic)]
+    served = cell is None or periods.max() <= _MOST_GROWTH * length(np.array(extent.cells)).max()
     if not served:
         region = extent.region(np.array(extent.cells[0]))
     setup = _recent_setup(blueprint.design, region)

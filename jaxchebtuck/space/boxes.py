@@ -100,6 +100,13 @@ def lattice_shifts(periods: Array, edges: Coordinates) -> Shifts:
     return Shifts(times(periods, coarse), times(periods, fine), too_far)
 
 
+def combined(combination: Array, cell: Coordinates) -> Coordinates:
+    """Return whole combinations of a cell's rows, with no digits lost where they cancel."""
+    coarse, fine, _ = lattice_shifts(combination, cell)
+    rounded = coarse + fine
+    return Coordinates(rounded, None if cell.rest is None else (coarse - rounded) + fine)
+
+
 class Wrapped(NamedTuple):
     """Offsets from an anchor, wrapped into a box; and which were too many periods away for that."""
 

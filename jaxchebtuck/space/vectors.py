@@ -89,9 +89,9 @@ def _inverse_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _inverted(edges: Array) -> tuple[Any, Any]:
-    return (
-        _traced_inverse(edges) if isinstance(edges, jax.Array) else _inverse_and_determinant(edges)
-    )
+    if isinstance(edges, jax.Array):
+        return _traced_inverse(edges)
+    return _inverse_and_determinant(edges)
 
 
 def inverse(edges: SameArray) -> SameArray:

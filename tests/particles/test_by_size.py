@@ -10,6 +10,7 @@ import pytest
 from compilations import compilations
 from counting import count_steps
 from ewald import ewald, image_sum, liquid
+from multipoles import multipoles
 from nesting import assert_nests
 from references import direct, radial, relative
 
@@ -174,8 +175,6 @@ def test_kernels_that_decay_give_the_sum_over_images(kernel, pbc, radius):
 @pytest.mark.slow
 @pytest.mark.parametrize("width", [0.5, 6.0])
 def test_a_smeared_kernel_is_clouds_of_one_width(width):
-    from multipoles import multipoles
-
     plan = ct.plan_by_size(6, ct.SmearedCoulomb(width), 1e-8)
     potentials = jax.jit(lambda pbc: plan.site_potentials(X, Q, cell=CELL, pbc=pbc))
     for pbc in ((True,) * 3, SLAB, (False, True, False)):
@@ -240,6 +239,13 @@ def test_a_training_step_takes_a_gpu_few_steps(monkeypatch, rng):
         count_steps(step, rng.normal(size=(8, 32)), rng.uniform(size=(8, 32, 3)) @ cells, cells)
         <= 25
     )
+
+
+def test_a_far_from_reduced_cell_keeps_its_digits_in_float32(single):
+    cell = np.float32([[1, 0, 0], [17, 1, 0], [-40, 23, 1]] @ (1.01 * CELL))
+    short = np.linalg.solve([[1, 0, 0], [17, 1, 0], [-40, 23, 1]], np.float64(cell))
+    found = jax.jit(ct.plan_by_size(6).site_potentials)(X, Q, cell=cell)
+    assert relative(found, ewald(X, Q, short)[0]) < 1e-5
 
 
 def test_its_potential_is_that_of_a_plan(rng):

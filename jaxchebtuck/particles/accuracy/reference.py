@@ -208,13 +208,12 @@ def _over_waves(band: Band, edges: np.ndarray, probes: Sites, sites: Sites) -> S
     for start in range(0, len(sites.positions), _SOURCES):
         positions, (charges, dipoles, _) = _rows(sites, slice(start, start + _SOURCES))
         a, b, c = phases(positions)
-        strengths = (
-            charges if dipoles is None else np.hstack([charges, *dipoles.transpose(2, 0, 1)])
-        )
-        sums = (row_products([strengths, a]).T @ row_products([b, c])).reshape(-1, *factors.shape)
-        factors += (
-            sums[0] if dipoles is None else sums[0] + 1j * np.einsum("ka,ack->ck", waves, sums[1:])
-        )
+        strengths = [charges] if dipoles is None else [charges, *dipoles.transpose(2, 0, 1)]
+        sums = row_products([np.hstack(strengths), a]).T @ row_products([b, c])
+        sums = sums.reshape(-1, *factors.shape)
+        factors += sums[0]
+        if dipoles is not None:
+            factors += 1j * np.einsum("ka,ack->ck", waves, sums[1:])
     factors = factors.T * (weights / abs(np.linalg.det(edges)))[:, None]
     at_probes = row_products(phases(probes.positions)).conj()
 

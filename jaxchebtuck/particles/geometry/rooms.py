@@ -18,7 +18,7 @@ from ..._jax.registration import serializable
 from ...far.window import Splines
 from ...function.points import is_outside, walls
 from ...near.columns import Columns
-from ...space.boxes import wrap_around
+from ...space.boxes import combined, wrap_around
 from ...space.reduction import reduction
 from ...space.vectors import Flags, inverse, length, times, volume
 from ..routes.stages import Placed
@@ -124,7 +124,7 @@ class CellRoom:
         def will_do(combination: Array) -> Array:
             return room.serves(room.edges(times(combination, fixed)), columns)
 
-        return times(reduction(fixed, start, will_do), cell)
+        return combined(reduction(fixed, start, will_do), Coordinates(cell)).rounded
 
     def place(self, points: Coordinates, basis: Coordinates, splines: Splines) -> Placement:
         """Place sites, of which the absent ones lie on top of another."""

@@ -15,7 +15,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from ..._base.arrays import Array, matmul
-from ..._base.coordinates import Coordinates, as_coordinates
+from ..._base.coordinates import Coordinates
 from ..._base.tuning import Tuning
 from ..._jax.registration import serializable
 from ...far.modes import tail_energy, wave_sums
@@ -26,13 +26,14 @@ from ...kernels.sources import Sites, Sources, Wanted
 from ...near.images import Windows, image_sums, image_windows, with_own_pairs
 from ...near.scaled_pairs import find_exclusions
 from ...near.tile_pairs import image_slack
-from ...space.boxes import box_edges, power_of_two, wrap_around
+from ...space.boxes import box_edges, combined, power_of_two, wrap_around
 from ...space.reduction import reduction
 from ...space.vectors import inverse, length, times, volume
+from ..geometry.cell import reduced
 from ..inputs import Arguments, tol_in
 from ..sizing.ewald import EwaldSplit, Scene, band_terms, choose_split, table_for
 from ..status import Status
-from .stages import Placed, Prepared, Slopes, System, as_system, make_status
+from .stages import Placed, Prepared, Slopes, System, as_slopes, as_system, make_status
 
 _STATIC = {"static": True}
 #: The table's accuracy as a share of the tolerance. Clouds feel less than points do, and dipoles
@@ -51,6 +52,12 @@ _MOST_IMAGES = 2.0**30
 _MOST_PAIRS = 2.0**35
 #: In a molecule's unit, its sites are at most 28 apart, so this cutoff holds every pair.
 _BEYOND_ALL = 32.0
+#: A step takes about this many pairs, on a CPU and elsewhere, and at most so many images.
+_PAIRS_A_STEP_ON_HOST = 2**10
+_PAIRS_A_STEP = 2**20
+_MOST_BATCH = 32
+#: From about this many sites on, the nearest image alone is the cheapest on a CPU.
+_BALANCED_SIZE = 180
 #: Modelled nanoseconds on a CPU: per step of a loop, per pair, per wave and Gaussian, and per wave
 #: and site. They bear on speed only.
 _STEP = 8000.0
@@ -93,15 +100,16 @@ class EwaldRoute:
 
     def system(self, arguments: Arguments, dtype: np.dtype) -> System:
         """Return the arguments in ``dtype``. Crystals and free space get code of their own."""
-        system = as_system(arguments, dtype)
         cell = arguments.cell
+        pbc = arguments.pbc
+        if cell is None or not isinstance(pbc, tuple):
+            return as_system(arguments, dtype)
+        flags = np.array(pbc)
         if isinstance(cell, np.ndarray) and cell.dtype == np.float64 and np.isfinite(cell).all():
-            system = system._replace(cell=as_coordinates(reduction(cell) @ cell, dtype))
-            if isinstance(arguments.pbc, tuple) and not all(arguments.pbc):
-                return system._replace(pbc=np.arange(3) < sum(arguments.pbc))
-        if cell is not None and isinstance(arguments.pbc, tuple) and not all(arguments.pbc):
-            return system._replace(pbc=np.array(arguments.pbc))
-        return system
+            # Reduced here, the cell keeps its digits in float32 too.
+            arguments = arguments._replace(cell=reduced(cell))
+            flags = np.arange(3) < sum(pbc)
+        return as_system(arguments, dtype)._replace(pbc=None if all(pbc) else flags)
 
     def _table(self, sources: Sources, dtype: np.dtype) -> EwaldTable:
         share = _SHARE if sources.variances is None else _SHARE_FOR_CLOUDS
@@ -111,64 +119,44 @@ class EwaldRoute:
 
     def _shapes(self, table: EwaldTable) -> _Shapes:
         """Return steps of which a cell of ordinary shape takes one for its waves."""
+        pairs = _PAIRS_A_STEP_ON_HOST if self.tuning.on_host else _PAIRS_A_STEP
+        batch = max(min(pairs // self.size**2, _MOST_BATCH), 1)
         # With the nearest image alone, a cube needs this many mode numbers.
-        nearest = 2 * table.depth**2 / math.pi
+        modes = 2 * table.depth**2 / math.pi
         if not self.tuning.on_host:
-            return _Shapes(max(min(2**20 // self.size**2, 32), 1), math.ceil(nearest))
-        share = min(0.42 * self.size ** (1 / 6), 1.1)
-        return _Shapes(max(min(1024 // self.size**2, 32), 1), max(round(share * nearest), 3) + 1)
+            return _Shapes(batch, math.ceil(modes))
+        # The fewer the sites, the cheaper are further images beside waves.
+        share = min((self.size / _BALANCED_SIZE) ** (1 / 6), 1.1)
+        return _Shapes(batch, max(round(share * modes), 3) + 1)
 
     def prepare(self, system: System) -> Prepared:
         """Reduce the cell, wrap the sites, and choose the split."""
         if system.cell is None:
             return self._prepare_in_free_space(system)
-        dtype = system.points.rounded.dtype
+        scene, strays = _scene(system)
+        fixed = stop_gradient(scene)
+        periodic = jnp.asarray(scene.periodic)
+        dtype = scene.directions.dtype
         table = self._table(system.sources, dtype)
-        basis, periodic, unit = _basis(system)
-        dimension = 3 if system.pbc is None else jnp.sum(periodic, dtype=np.int32)
-        directions = jnp.asarray(box_edges(basis.rounded, dimension, np.ones(3, dtype)))
-        points = jax.tree.map(lambda part: part / unit, system.points)
-        anchor = stop_gradient(jnp.asarray(points.rounded[:1]))
-        positions, strays = wrap_around(
-            points, anchor, basis._replace(rounded=directions), periodic
-        )
-        # A molecule has nothing to wrap, and differences of its coordinates are exact.
-        if system.pbc is not None and points.rest is None:
-            positions = jnp.where(dimension == 0, points.rounded, positions)
-        directions = directions if basis.rest is None else directions + basis.rest
-
-        variances = system.sources.variances
-        scene = Scene(
-            directions=directions,
-            periodic=periodic,
-            positions=positions,
-            present=self.size
-            if system.mask is None
-            else jnp.sum(system.mask).clip(1).astype(dtype),
-            widest=None if variances is None else jnp.sqrt(variances.max()) / unit,
-            unit=unit,
-        )
-        split = choose_split(table, self.kernel, stop_gradient(scene), self._price(table))
-        if system.pbc is not None:
-            split = _or_direct(split, jnp.asarray(dimension == 0))
-        else:
+        split = choose_split(table, self.kernel, fixed, self._price(table))
+        if system.pbc is None:
             split = split._replace(tail=split.tail[-1:])  # a crystal's tail is a constant
-        edges = directions * split.stretch[:, None]
-        fractional = times(positions, inverse(edges))
+        else:
+            split = _or_direct(split, ~periodic.any())
 
-        images = split.images.prod()
-        crowded = images > min(_MOST_IMAGES, _MOST_PAIRS / self.size**2)
-        strained = ~(split.in_table & self._is_compact(stop_gradient(scene)))
-        strained = strained & (dimension > 0)
+        strained = periodic.any() & ~(split.in_table & self._is_compact(fixed))
+        crowded = split.images.prod() > min(_MOST_IMAGES, _MOST_PAIRS / self.size**2)
         status = make_status(system, strays, crowded & ~strained, strained, math.inf)
         # What is not served takes no steps.
-        counts = jnp.where(status.ok, split.images, np.array([0, 1, 1], dtype)).astype(np.int32)
-        split = split._replace(
-            band=split.band._replace(counts=split.band.counts * status.ok.astype(np.int32))
-        )
-        return self._searched(
-            system, Placed(positions, fractional, edges), periodic, counts, split, unit, status
-        )
+        images = jnp.where(status.ok, split.images, np.array([0, 1, 1], dtype)).astype(np.int32)
+        modes = jnp.where(status.ok, split.band.counts, 0)
+        split = split._replace(band=split.band._replace(counts=modes))
+
+        positions = jnp.asarray(scene.positions)
+        edges = jnp.asarray(scene.directions * split.stretch[:, None])
+        placed = Placed(positions, times(positions, inverse(edges)), edges)
+        unit = jnp.asarray(scene.unit)
+        return self._searched(system, placed, periodic, images, split, unit, status)
 
     def _prepare_in_free_space(self, system: System) -> Prepared:
         unit = _extent_unit(system.points)
@@ -191,12 +179,12 @@ class EwaldRoute:
         status: Status,
     ) -> Prepared:
         """Return the record of placed sites, with the window of images for each pair."""
-        exclusions = left_out = None
+        exclusions = None
+        left_out = None
         if system.pairs is not None:
             mask = None if system.mask is None else jnp.asarray(system.mask)
-            exclusions = find_exclusions(
-                system.pairs, placed.positions, placed.edges, periodic, mask
-            )
+            positions, _, edges = placed
+            exclusions = find_exclusions(system.pairs, positions, edges, periodic, mask)
             left_out = with_own_pairs(exclusions, self.size)
         fixed = stop_gradient(placed.fractional)
         windows = image_windows(fixed, fixed, counts, periodic, left_out)
@@ -207,9 +195,8 @@ class EwaldRoute:
     def _price(self, table: EwaldTable) -> Callable[[Array, Array], Array]:
         batch, side = self._shapes(table)
         per_batch = _STEP + batch * self.size**2 * _PAIR
-        per_cube = 2 * _STEP + 4 * side**3 * (
-            band_terms(table) * _WAVE_TERM + self.size * _WAVE_SITE
-        )
+        per_wave = band_terms(table) * _WAVE_TERM + self.size * _WAVE_SITE
+        per_cube = 2 * _STEP + 4 * side**3 * per_wave
 
         def price(images: Array, modes: Array) -> Array:
             batches = jnp.ceil(images.prod(1) / batch)
@@ -230,22 +217,20 @@ class EwaldRoute:
         """Return the short range of this cell."""
         split, _, unit, _ = prepared.search
         if split is None:
-            return ShortRange(jnp.zeros(1, unit.dtype), self.kernel, unit * 0 + _BEYOND_ALL, unit)
+            cutoff = jnp.full_like(unit, _BEYOND_ALL)
+            return ShortRange(jnp.zeros(1, unit.dtype), self.kernel, cutoff, unit)
         return ShortRange(split.polynomial, self.kernel, split.cutoff, unit)
 
     def apply(self, prepared: Prepared, sources: Sources, wanted: Wanted) -> Slopes:
         """Return the sum over images, plus that over waves, plus the tail."""
         split, windows, _, slack = prepared.search
-        positions, fractional, edges = prepared.placed
+        positions, _, edges = prepared.placed
         sites = Sites(positions, sources)
         shapes = _Shapes(1, 0) if split is None else self._shapes(self._table(sources, edges.dtype))
         short = self.short_range(prepared)
-        near = image_sums(
-            short, slack, windows, sites, edges, wanted, shapes.batch, self.tuning.on_host
-        )
-        slopes = Slopes(
-            near.sources, Placed(near.positions, jnp.zeros_like(fractional), near.edges)
-        )
+        in_turn = self.tuning.on_host
+        near = image_sums(short, slack, windows, sites, edges, wanted, shapes.batch, in_turn)
+        slopes = as_slopes(near)
         if split is None:
             return slopes
         waves = self._over_waves(split, prepared.placed, sources, wanted, shapes.side)
@@ -270,9 +255,8 @@ class EwaldRoute:
         by_placed = by_placed._replace(fractional=found.get("fractional", by_placed.fractional))
         if wanted.edges:
             # The chain rule through the inverse, and through the volume that divides the energy.
-            through = matmul(to_fractional.T, found["inverse"]) + found["energy"] * np.eye(
-                3, dtype=edges.dtype
-            )
+            through = matmul(to_fractional.T, found["inverse"])
+            through += found["energy"] * np.eye(3, dtype=edges.dtype)
             by_placed = by_placed._replace(edges=-matmul(through, to_fractional.T))
         return Slopes(by_sources, by_placed)
 
@@ -300,8 +284,36 @@ def _basis(system: System) -> tuple[Coordinates, jax.Array, jax.Array]:
     unit = largest * power_of_two(length(times(combination, fixed / largest)[0]))
     if system.pbc is not None:
         unit = jnp.where(flags.any(), unit, _extent_unit(system.points))
-    basis = jax.tree.map(lambda part: times(combination, part) / unit, Coordinates(rounded, rest))
+    basis = jax.tree.map(
+        lambda part: part / unit, combined(combination, Coordinates(rounded, rest))
+    )
     return basis, jnp.arange(3, dtype=np.int32) < jnp.sum(flags, dtype=np.int32), unit
+
+
+def _scene(system: System) -> tuple[Scene, jax.Array]:
+    """Return the sites wrapped into their reduced cell, and which were too far away for that."""
+    basis, periodic, unit = _basis(system)
+    dtype = unit.dtype
+    dimension = 3 if system.pbc is None else jnp.sum(periodic, dtype=np.int32)
+    directions = box_edges(basis.rounded, dimension, np.ones(3, dtype))
+    points = jax.tree.map(lambda part: part / unit, system.points)
+    anchor = stop_gradient(jnp.asarray(points.rounded[:1]))
+    positions, too_far = wrap_around(points, anchor, basis._replace(rounded=directions), periodic)
+    # A molecule has nothing to wrap, and differences of its coordinates are exact.
+    if system.pbc is not None and points.rest is None:
+        positions = jnp.where(dimension == 0, points.rounded, positions)
+
+    mask = jnp.ones(len(positions), bool) if system.mask is None else system.mask
+    variances = system.sources.variances
+    scene = Scene(
+        directions=directions if basis.rest is None else directions + basis.rest,
+        periodic=periodic,
+        positions=positions,
+        present=jnp.sum(mask, dtype=dtype).clip(1),
+        widest=None if variances is None else jnp.sqrt(variances.max()) / unit,
+        unit=unit,
+    )
+    return scene, too_far
 
 
 def _or_direct(split: EwaldSplit, is_molecule: jax.Array) -> EwaldSplit:
@@ -324,9 +336,7 @@ def _tail(split: EwaldSplit, prepared: Prepared, sources: Sources) -> Slopes:
         if len(coefficients) == 1:
             return coefficients[0] * jnp.sum(jnp.sum(sources.charges, 0) ** 2) / 2
         sites = Sites(placed.positions, sources)
-        return (
-            tail_energy(coefficients, split.across(placed.edges, prepared.periodic), sites, sites)
-            / 2
-        )
+        across = split.across(placed.edges, prepared.periodic)
+        return tail_energy(coefficients, across, sites, sites) / 2
 
     return Slopes(*jax.grad(energy, (0, 1))(sources, prepared.placed))

@@ -16,7 +16,7 @@ from ..._base.arrays import Array, namespace
 from ..._base.coordinates import Coordinates, as_coordinates
 from ..._base.tuning import Tuning
 from ...kernels.short_range import ShortRange
-from ...kernels.sources import Sources, Wanted
+from ...kernels.sources import PairSums, Sources, Wanted
 from ...near.exclusions import Exclusions
 from ...near.scaled_pairs import ScaledPairs, count_faults
 from ..inputs import Arguments
@@ -116,6 +116,11 @@ class Slopes(NamedTuple):
 
     sources: Sources
     placed: Placed
+
+
+def as_slopes(sums: PairSums) -> Slopes:
+    """Return the slopes of a short range, which does not depend on fractional coordinates."""
+    return Slopes(sums.sources, Placed(sums.positions, jnp.zeros_like(sums.positions), sums.edges))
 
 
 class Route(Protocol):

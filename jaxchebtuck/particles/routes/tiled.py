@@ -5,7 +5,6 @@ all tiles meet, and it is the "direct" route.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ import numpy as np
 from ..._base.arrays import Array, einsum, is_traced
 from ..._base.coordinates import Coordinates
 from ..._base.tuning import Tuning
-from ..._jax.access import take
 from ..._jax.devices import Devices
 from ..._jax.registration import serializable
 from ...far.long_range import LongRange
@@ -26,14 +24,9 @@ from ...near.scaled_pairs import find_exclusions
 from ...space.vectors import inverse, times
 from ..geometry.rooms import CellRoom, FreeRoom, Placement, in_two_parts
 from ..inputs import Arguments
-from .stages import Placed, Prepared, Slopes, System, as_system, make_status
+from .stages import Placed, Prepared, Slopes, System, as_slopes, as_system, make_status
 
 _STATIC = {"static": True}
-
-
-class _Strained(NamedTuple):
-    placement: Placement
-    strained: Array | bool
 
 
 @serializable
@@ -87,11 +80,12 @@ class TiledRoute:
             basis = room.basis_of(cell.astype(np.float64) / self.short.unit, self.tiling.columns)
             return system._replace(cell=None, basis=in_two_parts(np.asarray(basis)))
 
-    def _place(self, system: System) -> _Strained:
+    def _place(self, system: System) -> tuple[Placement, Array | bool]:
+        """Place the sites, and tell whether the cell is beyond the room."""
         points = jax.tree.map(lambda part: part / self.short.unit, system.points)
         room = self.room
         if isinstance(room, FreeRoom):
-            return _Strained(room.place(points), False)
+            return room.place(points), False
         columns = self.tiling.columns
         assert columns is not None and self.long is not None
         basis = system.basis
@@ -105,7 +99,7 @@ class TiledRoute:
             basis = jax.tree.map(lambda *rows: jnp.where(is_filler, *rows), room.basis, basis)
         placement = room.place(points, basis, self.long.splines)
         served = room.serves(jax.lax.stop_gradient(placement.placed.edges), columns)
-        return _Strained(placement, ~served)
+        return placement, ~served
 
     def prepare(self, system: System) -> Prepared:
         """Wrap the sites, sort them into tiles, and list the tiles that meet."""
@@ -118,9 +112,8 @@ class TiledRoute:
 
         exclusions = None
         if system.pairs is not None:
-            exclusions = find_exclusions(
-                system.pairs, placed.positions, placed.edges, periodic, mask
-            )
+            positions, _, edges = placed
+            exclusions = find_exclusions(system.pairs, positions, edges, periodic, mask)
         search = None
         crowded: Array | bool = False
         if len(strays):
@@ -139,45 +132,32 @@ class TiledRoute:
 
     def apply(self, prepared: Prepared, sources: Sources, wanted: Wanted) -> Slopes:
         """Return the sum over the tiles that meet, plus that over the mesh."""
-        positions, fractional, edges = prepared.placed
-        if prepared.search is None:
+        positions, _, edges = prepared.placed
+        search = prepared.search
+        if search is None:
             return jax.tree.map(jnp.zeros_like, Slopes(sources, prepared.placed))
         wanted = wanted._replace(edges=wanted.edges and any(self.room.periodic))
         near = self.tiling.sums(
-            prepared.search,
-            self.short,
-            positions,
-            sources,
-            edges,
-            wanted,
-            self.tuning,
-            self.devices,
-        )
-        slopes = Slopes(
-            near.sources, Placed(near.positions, jnp.zeros_like(fractional), near.edges)
+            search, self.short, positions, sources, edges, wanted, self.tuning, self.devices
         )
         if self.long is None:
-            return slopes
-        far = self._on_mesh(
-            self.long, prepared.placed, prepared.search.tiles.order, sources, wanted
-        )
-        return jax.tree.map(jnp.add, slopes, far)
+            return as_slopes(near)
+        far = self._on_mesh(self.long, prepared.placed, search.tiles.order, sources, wanted)
+        return jax.tree.map(jnp.add, as_slopes(near), far)
 
     def _on_mesh(
         self, long: LongRange, placed: Placed, order: jax.Array, sources: Sources, wanted: Wanted
     ) -> Slopes:
         """Spread, transform and gather, in an order of the sites that keeps neighbours close."""
         _, fractional, edges = placed
+        splines = long.splines
         charges = jnp.asarray(sources.charges)
-        to_fractional = inverse(edges)
-        dipoles = (
-            None if sources.dipoles is None else times(jnp.asarray(sources.dipoles), to_fractional)
-        )
-        places, strengths, moments = jax.tree.map(
-            lambda array: take(array, order), (fractional, charges, dipoles)
-        )
-        mesh = spread(long.splines, places, strengths, self.tuning, self.devices, moments)
         totals = jnp.sum(charges, 0)
+        to_fractional = inverse(edges)
+        dipoles = None
+        if sources.dipoles is not None:
+            dipoles = times(jnp.asarray(sources.dipoles), to_fractional)
+        mesh = spread(splines, fractional, charges, self.tuning, self.devices, dipoles, order)
 
         def energy(edges: jax.Array) -> tuple[jax.Array, tuple[jax.Array, Array]]:
             multiplier, constant = long.response(edges)
@@ -193,16 +173,17 @@ class TiledRoute:
         derivatives = int(wanted.positions or wanted.dipoles)
         if wanted.positions and dipoles is not None:
             derivatives = 2
-        jets = gather(
-            long.splines, table, fractional, derivatives, self.tuning, self.devices, order
-        )
+        jets = gather(splines, table, fractional, derivatives, self.tuning, self.devices, order)
+        potentials = jets[:, 0]
+        gradients = jets[:, 1:4]
+
         by_sources = jax.tree.map(jnp.zeros_like, sources)
-        by_sources = by_sources._replace(charges=jets[:, 0] + constant * totals[None])
+        by_sources = by_sources._replace(charges=potentials + constant * totals[None])
         by_fractional = jnp.zeros_like(fractional)
         if wanted.positions:
-            by_fractional = jnp.sum(jets[:, 1:4] * charges[:, None], 2)
+            by_fractional = jnp.sum(gradients * charges[:, None], 2)
         if dipoles is not None and derivatives:
-            by_dipoles = times(jets[:, 1:4].swapaxes(1, 2), to_fractional.T)
+            by_dipoles = times(gradients.swapaxes(1, 2), to_fractional.T)
             by_sources = by_sources._replace(dipoles=by_dipoles)
             # Dipoles are held fixed in space, so their fractional components follow the edges.
             by_edges -= einsum("nca,nck->ak", dipoles, by_dipoles)

@@ -51,9 +51,8 @@ class Costs(NamedTuple):
         cyclic = math.prod(count for count, flag in zip(waves, periodic, strict=True) if flag)
         dense = sum(count for count, flag in zip(shape, periodic, strict=True) if not flag)
         between = math.sqrt(size * math.prod(shape))
-        return (
-            size * (self.wave + self.fft * math.log2(cyclic)) + 2 * between * dense * self.product
-        )
+        transforms = size * (self.wave + self.fft * math.log2(cyclic))
+        return transforms + 2 * between * dense * self.product
 
 
 # Measured on two AVX2 cores, by the bytes of a float.
