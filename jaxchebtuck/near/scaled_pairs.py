@@ -1,6 +1,7 @@
 """Excluded and scaled pairs: their checks, and what they add once the short range omits them."""
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -128,7 +129,21 @@ def find_exclusions(
 
 def _nearest_images(gaps: jax.Array, edges: jax.Array, flags: jax.Array) -> jax.Array:
     """Return the lattice points nearest to these vectors, for edges that are nearly reduced."""
-    images = jnp.round(times(gaps, inverse(edges))) * flags
+    to_fractional = inverse(edges)
+    rounded = jnp.round(times(gaps, to_fractional)) * flags
+    # Within half of the least distance between two faces, no other point can be nearer.
+    rests = gaps - times(rounded, edges)
+    faces = jnp.max(dot(to_fractional.T, to_fractional.T) * flags[0])
+    all_short = jnp.all(4 * dot(rests, rests) * faces < 1)
+    search = partial(_searched_images, gaps, edges, flags)
+    images = jax.lax.cond(all_short, lambda images: images, search, rounded)
+    return jnp.nan_to_num(images).astype(np.int32)
+
+
+def _searched_images(
+    gaps: jax.Array, edges: jax.Array, flags: jax.Array, images: jax.Array
+) -> jax.Array:
+    """Return the nearest lattice points, given those that rounding found."""
     # A sheared long edge can leave the rounded point several short edges off.
     for axis in (1, 0):
         edge = edges[axis]
@@ -139,7 +154,7 @@ def _nearest_images(gaps: jax.Array, edges: jax.Array, flags: jax.Array) -> jax.
     # The squared distance to each neighbouring point, less that to this one.
     overlaps = einsum("pk,sk->ps", gaps - times(images, edges), shifts)
     losses = dot(shifts, shifts)[None] - 2 * overlaps
-    return jnp.nan_to_num(images + steps[jnp.argmin(losses, 1)]).astype(np.int32)
+    return images + steps[jnp.argmin(losses, 1)]
 
 
 def listed_energy(
