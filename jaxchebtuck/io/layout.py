@@ -14,7 +14,7 @@ from ..far.window import Splines
 from ..function.chebtuck import ChebTuck, assemble
 from ..kernels.radial import BUILT_IN, Kernel, as_kernel
 from ..kernels.short_range import short_range_from
-from ..lattice.sites import Sites
+from ..lattice.sites import LatticeSites
 from ..lattice.stencil import SAVED_FIELDS, make_stencil
 from ..particles.fixed import with_charges
 from ..particles.geometry.cell import as_pbc, checked, frozen
@@ -165,7 +165,7 @@ def read_potential(stored: Stored) -> Potential:
     region = _read_region(stored, series)
     single = bool(stored.get("single_positions", "b"))
     if "lattice_shape" in stored.arrays:
-        sites = Sites(*(stored.arrays[f"lattice_{name}"] for name in SAVED_FIELDS))
+        sites = LatticeSites(*(stored.arrays[f"lattice_{name}"] for name in SAVED_FIELDS))
         stencil = make_stencil(sites, cutoff, stored.dtype)
         return Potential(series, short, stencil, None, Form(region, None, single))
     points = _read_positions(stored)

@@ -14,7 +14,7 @@ from ..kernels import mixture
 from ..kernels.mixture import Mixture
 from ..kernels.radial import Kernel
 from ..near.direct import reference
-from .sites import Sites
+from .sites import LatticeSites
 
 _EPS = float(np.finfo(np.float64).eps)
 
@@ -34,7 +34,9 @@ def row_sums(gaps: np.ndarray, rates: np.ndarray, counts: np.ndarray | None = No
     return sums
 
 
-def along_axis(sites: Sites, axis: int, coordinates: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def along_axis(
+    sites: LatticeSites, axis: int, coordinates: np.ndarray, rates: np.ndarray
+) -> np.ndarray:
     """Return the ``row_sums`` at these coordinates for each site of the basis: ``(B, 3, P, R)``."""
     distinct, back = np.unique_inverse(coordinates)
     shifts, which = np.unique_inverse(sites.basis[:, axis])
@@ -59,7 +61,7 @@ def _cached_kernel(kernel: Kernel, low: int, high: int) -> Mixture:
     return mixture.whole_kernel(kernel, 2.0**low, 2.0 ** max(high, low + 1), 1e-14)
 
 
-def _perfect_jets(sites: Sites, rule: Mixture, points: np.ndarray) -> np.ndarray:
+def _perfect_jets(sites: LatticeSites, rule: Mixture, points: np.ndarray) -> np.ndarray:
     """Return ``(P, 4)`` potentials and gradients with no vacancies, leaving out a site on top."""
     jets = np.zeros((4, len(points)))
     sums = [along_axis(sites, axis, points[:, axis], rule.rates) for axis in range(3)]
@@ -75,7 +77,7 @@ def _on_top(kernel: Kernel) -> float:
     return float(reference(kernel, np.zeros((1, 3)), np.ones(1), np.zeros((1, 3)))[0, 0])
 
 
-def jets(sites: Sites, kernel: Kernel, points: np.ndarray) -> np.ndarray:
+def jets(sites: LatticeSites, kernel: Kernel, points: np.ndarray) -> np.ndarray:
     """Return the ``(P, 4)`` true potentials and gradients at a few points."""
     cell = np.rint(points[:, None] / sites.spacing - sites.basis).clip(0, np.array(sites.shape) - 1)
     distances = np.linalg.norm(points[:, None] - (cell + sites.basis) * sites.spacing, axis=2)
@@ -90,7 +92,7 @@ def jets(sites: Sites, kernel: Kernel, points: np.ndarray) -> np.ndarray:
     return result
 
 
-def energy(sites: Sites, kernel: Kernel) -> tuple[float, float]:
+def energy(sites: LatticeSites, kernel: Kernel) -> tuple[float, float]:
     """Return the sum over pairs of occupied sites, and an estimate of its rounding error."""
     nearest = sites._nearest()
     farthest = float(np.linalg.norm(np.ptp(sites._corners(), axis=0)))

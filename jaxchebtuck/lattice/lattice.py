@@ -22,11 +22,11 @@ from ..tensor.formats import Tucker, sum_terms
 from ..tensor.subspace import leading_singular
 from ..tensor.to_tolerance import round_core
 from . import assembled
-from .sites import Sites
+from .sites import LatticeSites
 from .stencil import make_stencil, stencil_size
 
 
-class Lattice(Sites):
+class Lattice(LatticeSites):
     """A finite orthogonal lattice with a basis and vacancies. Immutable; its methods are eager.
 
     Args:
@@ -114,7 +114,7 @@ class Lattice(Sites):
         return refine_until(build, probes, tol, dtype)
 
 
-def _sites_in(sites: Sites, box: Domain) -> np.ndarray:
+def _sites_in(sites: LatticeSites, box: Domain) -> np.ndarray:
     """Return the positions of a seeded sample of the sites in a box."""
     rng = np.random.default_rng(0)
     low, high = np.array(box).T / sites.spacing
@@ -126,7 +126,7 @@ def _sites_in(sites: Sites, box: Domain) -> np.ndarray:
 
 
 def _choose_split(
-    sites: Sites, kernel: Kernel, box: Domain, error: float, cutoff: float | None
+    sites: LatticeSites, kernel: Kernel, box: Domain, error: float, cutoff: float | None
 ) -> Split:
     """Return the split whose look-ups are modelled as the cheapest, in nanoseconds."""
     lengths = inputs.side_lengths(box)
@@ -154,7 +154,7 @@ def _choose_split(
     return merged(best[1], diameter)
 
 
-def _long_range(sites: Sites, split: Split, box: Domain, error: float) -> Tucker:
+def _long_range(sites: LatticeSites, split: Split, box: Domain, error: float) -> Tucker:
     """Return the wide Gaussians of all sites, less those of the vacancies, to an absolute error."""
     weights, rates = split.wide
     holes = sites._place(sites.vacancies)

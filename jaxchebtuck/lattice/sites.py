@@ -10,7 +10,7 @@ from .._base import checks
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
-class Sites:
+class LatticeSites:
     """Site ``(i, j, k, b)`` sits at ``((i, j, k) + basis[b]) * spacing``, unless it is vacant."""
 
     shape: tuple[int, ...]

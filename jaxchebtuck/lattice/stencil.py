@@ -16,9 +16,9 @@ from .._jax.loops import map_blocks
 from .._jax.registration import serializable
 from ..kernels.short_range import ShortRange
 from ..near.queries import Queries
-from .sites import Sites
+from .sites import LatticeSites
 
-#: The arguments of ``Sites``, in order.
+#: The arguments of ``LatticeSites``, in order.
 SAVED_FIELDS = ("shape", "spacing", "basis", "charges", "vacancies")
 
 
@@ -28,7 +28,7 @@ SAVED_FIELDS = ("shape", "spacing", "basis", "charges", "vacancies")
 class Stencil:
     """The sites that can lie within the cutoff of a point in a cell."""
 
-    sites: Sites = dataclasses.field(metadata={"static": True})
+    sites: LatticeSites = dataclasses.field(metadata={"static": True})
     #: Per site of the stencil: its ``(4, S)`` index and ``(3, S)`` place from the cell's corner.
     steps: Array
     places: Array
@@ -82,7 +82,7 @@ class Stencil:
         return jnp.stack([matmul(term, self.charges) for term in terms], 1)
 
 
-def _reach(sites: Sites, cutoff: float) -> tuple[float, np.ndarray]:
+def _reach(sites: LatticeSites, cutoff: float) -> tuple[float, np.ndarray]:
     """Return how far from a cell a site can matter, and how many cells that is per axis."""
     overhang = np.maximum(np.maximum(-sites.basis, sites.basis - 1), 0).max(0)
     radius = 1.0001 * cutoff + float(np.linalg.norm(overhang * sites.spacing))
@@ -90,13 +90,13 @@ def _reach(sites: Sites, cutoff: float) -> tuple[float, np.ndarray]:
     return radius, cells.astype(int)
 
 
-def stencil_size(sites: Sites, cutoff: float) -> float:
+def stencil_size(sites: LatticeSites, cutoff: float) -> float:
     """Estimate the number of sites in the stencil."""
     widths = 2 * _reach(sites, cutoff)[0] / sites.spacing + 1
     return len(sites.basis) * float(np.minimum(0.85 * widths, 2 * np.array(sites.shape) - 1).prod())
 
 
-def make_stencil(sites: Sites, cutoff: float, dtype: np.dtype) -> Stencil:
+def make_stencil(sites: LatticeSites, cutoff: float, dtype: np.dtype) -> Stencil:
     """Return the stencil, on the device."""
     radius, cells = _reach(sites, cutoff)
     shape = (*(2 * cells + 1).tolist(), len(sites.basis))

@@ -27,7 +27,7 @@ from .exclusions import Exclusions
 _NONE = -1
 
 
-class Windows(NamedTuple):
+class ImageWindows(NamedTuple):
     """The images that the pairs of our n sites and their m sites take.
 
     Attributes:
@@ -43,7 +43,7 @@ class Windows(NamedTuple):
 
 def image_windows(
     ours: Array, theirs: Array, counts: Array, periodic: Array, left_out: Exclusions | None
-) -> Windows:
+) -> ImageWindows:
     """Return the windows of sites, given in fractional coordinates.
 
     With no pairs ``left_out``, both sides are the same sites, and each leaves out itself.
@@ -53,14 +53,14 @@ def image_windows(
     first = jnp.where(periodic[:, None, None], jnp.round(lowest), 0).astype(np.int32)
     if left_out is None:
         own = -(first[0] * counts[1] + first[1]) * counts[2] - first[2]
-        return Windows(counts, first, jnp.where(np.eye(len(own), dtype=bool), own, _NONE))
+        return ImageWindows(counts, first, jnp.where(np.eye(len(own), dtype=bool), own, _NONE))
 
     steps = left_out.images - first[:, left_out.first, left_out.second].T
     inside = left_out.live & ((steps >= 0) & (steps < counts[None])).all(1)
     numbers = (steps[:, 0] * counts[1] + steps[:, 1]) * counts[2] + steps[:, 2]
     numbers = jnp.where(inside, numbers, _NONE).astype(np.int32)
     skipped = jnp.full(first.shape[1:], _NONE, np.int32)
-    return Windows(counts, first, skipped.at[left_out.first, left_out.second].max(numbers))
+    return ImageWindows(counts, first, skipped.at[left_out.first, left_out.second].max(numbers))
 
 
 def with_own_pairs(exclusions: Exclusions | None, count: int) -> Exclusions:
@@ -83,7 +83,7 @@ class _Images(NamedTuple):
 
 
 def _images(
-    short: ShortRange, slack: Scalar, windows: Windows, numbers: jax.Array, edges: jax.Array
+    short: ShortRange, slack: Scalar, windows: ImageWindows, numbers: jax.Array, edges: jax.Array
 ) -> _Images:
     steps = unravel(numbers, windows.counts)
     live = steps[:, 0] < windows.counts[0]
@@ -108,7 +108,7 @@ def _images(
 def image_energy(
     short: ShortRange,
     slack: Scalar,
-    windows: Windows,
+    windows: ImageWindows,
     numbers: jax.Array,
     ours: Sites,
     theirs: Sites,
@@ -120,11 +120,11 @@ def image_energy(
 
 
 class _Place(NamedTuple):
-    windows: Windows
+    windows: ImageWindows
     numbers: jax.Array
 
 
-def _locate(batch: int, windows: Windows, step: jax.Array) -> _Place:
+def _locate(batch: int, windows: ImageWindows, step: jax.Array) -> _Place:
     return _Place(windows, step * batch + jnp.arange(batch, dtype=np.int32))
 
 
@@ -188,7 +188,7 @@ def _step(kernel: Kernel, wanted: Wanted, place: _Place, pieces: Pieces) -> Piec
 def image_sums(
     short: ShortRange,
     slack: Scalar,
-    windows: Windows,
+    windows: ImageWindows,
     sites: Sites,
     edges: jax.Array,
     wanted: Wanted,

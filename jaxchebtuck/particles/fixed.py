@@ -26,7 +26,7 @@ from .geometry.region import Region
 from .inputs import Arguments
 from .potential import Form, Potential
 from .sizing.costs import costs
-from .sizing.design import Design, Request, check_kernel, choose
+from .sizing.design import Design, DesignRequest, check_kernel, choose
 from .sizing.survey import Sample, Scales, survey, typical
 from .smooth import compressed, table_from
 from .traced_potential import set_up, table_of
@@ -100,7 +100,7 @@ class _Builder(NamedTuple):
             mesh = 12 * prices.mesh(*design.mesh(region.lengths, region.periodic), FREE)
             return mesh + count * prices.spread * design.order**3 + queries * query / 2
 
-        request = Request(
+        request = DesignRequest(
             kernel=self.kernel,
             lengths=region.lengths,
             periodic=region.periodic,

@@ -12,7 +12,7 @@ from .calls import Call, check_structures, warn_coincident
 from .geometry.cell import FREE, as_pbc
 from .plan import Plan, assembled, by_size
 from .planning import make_route
-from .sizing.wishes import Settings, Wishes
+from .sizing.wishes import PlanSettings, Wishes
 
 #: No plan has room for a larger strain.
 _MOST_STRAIN = 0.5
@@ -69,7 +69,7 @@ def plan(
     call = Call(positions, charges, pairs, scales, cell, None, mask, widths, dipoles)
     checks.require_eager("plan", "make the plan outside, and call its methods inside", call)
     given = inputs.as_positions(positions, stack=True)
-    settings = Settings(
+    settings = PlanSettings(
         size=given.shape[-2],
         kernel=as_kernel(kernel),
         tol=None if tol is None else inputs.particle_tol(tol, call.dtype),
@@ -116,4 +116,4 @@ def plan_by_size(size: int, kernel: Kernel = Coulomb(), tol: float | None = None
     """
     check_density(as_kernel(kernel), 0.1, 10.0)
     checked_tol = None if tol is None else checks.tolerance(tol)
-    return by_size(Settings(checks.integer(size, "size"), kernel, checked_tol, FREE, True))
+    return by_size(PlanSettings(checks.integer(size, "size"), kernel, checked_tol, FREE, True))

@@ -29,7 +29,7 @@ from .routes.ewald import EwaldRoute
 from .routes.stages import Route, System
 from .routes.tiled import TiledRoute
 from .serving import check_own_cell, explain, has_nan, plan_arguments
-from .sizing.wishes import Blueprint, Settings, Wishes
+from .sizing.wishes import Blueprint, PlanSettings, Wishes
 from .status import Status
 from .traced_potential import potential_of
 
@@ -63,7 +63,7 @@ class Plan:
     """
 
     _route: TiledRoute | EwaldRoute
-    _settings: Settings
+    _settings: PlanSettings
     _metadata: Metadata[Blueprint | None]
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
@@ -420,12 +420,12 @@ class Plan:
         return assembled(*replanned(self._settings, wishes, call, keeps_domain=domain is not None))
 
 
-def assembled(route: TiledRoute, settings: Settings, blueprint: Blueprint) -> Plan:
+def assembled(route: TiledRoute, settings: PlanSettings, blueprint: Blueprint) -> Plan:
     """Return the plan of what planning gave."""
     return Plan(route, settings, Metadata(blueprint))
 
 
-def by_size(settings: Settings) -> Plan:
+def by_size(settings: PlanSettings) -> Plan:
     """Return the plan by size with these settings."""
     size = settings.size
     check_memory(

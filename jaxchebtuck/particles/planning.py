@@ -20,7 +20,7 @@ from .inputs import Arguments, particle_tol
 from .routes.tiled import TiledRoute
 from .sizing.planner import Planner
 from .sizing.reuse import Sizes, like_sizes, remember
-from .sizing.wishes import Blueprint, Settings, Wishes
+from .sizing.wishes import Blueprint, PlanSettings, Wishes
 
 #: The modelled error stays this far below the tolerance: if the charges are unknown, and if known.
 _SAFETY = 2.0
@@ -106,7 +106,7 @@ def _wishes_for(structures: Sequence[Arguments], wishes: Wishes) -> Wishes:
 
 def make_route(
     structures: Sequence[Arguments],
-    settings: Settings,
+    settings: PlanSettings,
     wishes: Wishes,
     dtype: np.dtype,
     knows_charges: bool,
@@ -132,8 +132,8 @@ def make_route(
 
 
 def replanned(
-    settings: Settings, wishes: Wishes, call: Call, keeps_domain: bool = False
-) -> tuple[TiledRoute, Settings, Blueprint]:
+    settings: PlanSettings, wishes: Wishes, call: Call, keeps_domain: bool = False
+) -> tuple[TiledRoute, PlanSettings, Blueprint]:
     """Plan for new structures. A domain that does not hold them goes, unless it is to be kept."""
     structures = check_structures(call, settings.pbc, settings.kernel)
     if wishes.domain is not None and not keeps_domain:

@@ -15,7 +15,7 @@ from .geometry.rooms import CellRoom
 from .inputs import Arguments
 from .routes.ewald import EwaldRoute
 from .routes.tiled import TiledRoute
-from .sizing.wishes import Settings
+from .sizing.wishes import PlanSettings
 from .status import Status
 
 
@@ -36,7 +36,7 @@ def check_own_cell(
 
 
 def _checked(
-    route: TiledRoute | EwaldRoute, settings: Settings, call: Call, scrutiny: Scrutiny
+    route: TiledRoute | EwaldRoute, settings: PlanSettings, call: Call, scrutiny: Scrutiny
 ) -> Arguments:
     """Check a call, with the periodic rows that the plan has or takes."""
     kernel = settings.kernel
@@ -64,7 +64,7 @@ def _checked(
 
 def plan_arguments(
     route: TiledRoute | EwaldRoute,
-    settings: Settings,
+    settings: PlanSettings,
     domain: Domain | None,
     call: Call,
     scrutiny: Scrutiny,

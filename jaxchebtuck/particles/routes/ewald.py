@@ -23,7 +23,7 @@ from ...kernels.ewald_table import EwaldTable
 from ...kernels.radial import Kernel
 from ...kernels.short_range import ShortRange
 from ...kernels.sources import Sites, Sources, Wanted
-from ...near.images import Windows, image_sums, image_windows, with_own_pairs
+from ...near.images import ImageWindows, image_sums, image_windows, with_own_pairs
 from ...near.scaled_pairs import find_exclusions
 from ...near.tile_pairs import image_slack
 from ...space.boxes import box_edges, combined, power_of_two, wrap_around
@@ -70,7 +70,7 @@ class _Search(NamedTuple):
     """The split, the windows of images, the unit of length, and the slack of ``image_slack``."""
 
     split: EwaldSplit | None
-    windows: Windows
+    windows: ImageWindows
     unit: jax.Array
     slack: jax.Array
 

@@ -92,7 +92,7 @@ class Design(NamedTuple):
         return long_range(self.split, splines, lengths, periodic, self.accuracy)
 
 
-class Request(NamedTuple):
+class DesignRequest(NamedTuple):
     """What to size for.
 
     The modelled error is to be at most ``tol``. ``widest`` is the
@@ -150,7 +150,9 @@ class _Fit(NamedTuple):
     excess: float
 
 
-def _choices(request: Request, cutoff: float, time: Callable[[Design], float]) -> Iterator[Choice]:
+def _choices(
+    request: DesignRequest, cutoff: float, time: Callable[[Design], float]
+) -> Iterator[Choice]:
     """Yield, for each order that has one, the coarsest mesh and the shortest polynomial."""
     beyond = outside(request.kernel, cutoff)
     weights = [each.weights(cutoff) for each in request.surveys]
@@ -211,7 +213,7 @@ def check_kernel(kernel: Kernel, lengths: Sequence[float], periodic: Flags) -> N
     check_convergence(kernel, sum(periodic), diameter)
 
 
-def choose(request: Request, time: Callable[[Design], float]) -> Choice:
+def choose(request: DesignRequest, time: Callable[[Design], float]) -> Choice:
     """Return the best design, given a model of the time that the job takes with each."""
 
     def best_at(cutoff: float) -> Choice:

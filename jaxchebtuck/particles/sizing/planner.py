@@ -22,11 +22,11 @@ from ..geometry.rooms import make_room
 from ..inputs import Arguments, tol_in
 from ..routes.tiled import TiledRoute
 from .costs import costs
-from .design import Design, Request, check_kernel, choose
+from .design import Design, DesignRequest, check_kernel, choose
 from .reuse import Sizes
 from .survey import Sample, Survey, neighbour_scales, survey, typical
 from .tiling import TilingModel, direct_tiling
-from .wishes import Settings, Wishes
+from .wishes import PlanSettings, Wishes
 
 #: The margin of a default box, as a share of the charges' extent.
 _MARGIN = 0.1
@@ -94,7 +94,11 @@ class Planner:
     """Sizes routes for some structures, for any surveys and tolerance."""
 
     def __init__(
-        self, structures: Sequence[Arguments], settings: Settings, wishes: Wishes, dtype: np.dtype
+        self,
+        structures: Sequence[Arguments],
+        settings: PlanSettings,
+        wishes: Wishes,
+        dtype: np.dtype,
     ) -> None:
         self.settings = settings
         self.wishes = wishes
@@ -165,7 +169,7 @@ class Planner:
             return model.time(prices, tiling_for(design.cutoff), design, lengths)
 
         kernel = self.settings.kernel
-        request = Request(
+        request = DesignRequest(
             kernel, lengths, self.periodic, surveys, tol, self.dtype, cutoff, narrowest=narrowest
         )
         choice = choose(request, time)

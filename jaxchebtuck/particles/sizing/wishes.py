@@ -11,7 +11,7 @@ from .design import Design
 from .survey import Polarity
 
 
-class Settings(NamedTuple):
+class PlanSettings(NamedTuple):
     """What every call of a plan needs to know. ``tol`` is None if it follows the dtype."""
 
     size: int
@@ -44,7 +44,7 @@ class Wishes(NamedTuple):
 
 
 class Blueprint(NamedTuple):
-    """What a plan was made from and for, beyond its ``Settings``."""
+    """What a plan was made from and for, beyond its ``PlanSettings``."""
 
     wishes: Wishes
     extent: Extent
