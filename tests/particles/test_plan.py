@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compilations import compilations
 from references import KERNELS, cluster, direct, direct_energy, inside, relative, working_bytes
 
 import jaxchebtuck as ct
@@ -137,20 +138,17 @@ def test_leaving_the_box_gives_nan_and_a_reason(plan):
 
 
 @pytest.mark.parametrize("squeeze", [0.7, 0.3, 1e-3])
-def test_crowding_gives_the_right_energy_or_nan(squeeze):
+def test_crowding_costs_no_accuracy(squeeze):
     spread, q = cluster(3000)
     plan, x = ct.plan(spread, cutoff=6.0), spread * squeeze + 1
     energy = jax.jit(plan.energy)(x, q)
-    if np.isnan(energy):
-        assert plan.status(x).crowded
-        energy = plan.replan(x).energy(x, q)
     assert relative(energy, direct_energy(plan.kernel, x, q)) < 1e-6
 
 
 @pytest.mark.slow
-def test_verlet_compiles_once_and_conserves_energy_as_direct_forces_do():
+def test_verlet_conserves_energy_as_direct_forces_do():
     x, q = cluster(216, spacing=3.0)
-    q, ones, traces, drifts = 0.3 * np.sign(q), np.full(len(q), 3.0), [], []
+    q, ones, drifts = 0.3 * np.sign(q), np.full(len(q), 3.0), []
     for cutoff in (6.0, None):
         plans = [
             ct.plan(x, k, ((-10, 25),) * 3, cutoff=cutoff) for k in (ct.Coulomb(), ct.Slater(2))
@@ -168,12 +166,18 @@ def test_verlet_compiles_once_and_conserves_energy_as_direct_forces_do():
 
         @jax.jit
         def run(x, step=step):
-            traces.append(1)
             return jax.lax.scan(step, (x, 0 * x, 0 * x), length=40)[1]
 
         drifts.append(np.ptp(run(x)) + np.ptp(run(x + 0.1)))
-    assert len(traces) == 2
     assert drifts[0] <= 2 * drifts[1] < 0.05
+
+
+def test_eager_calls_with_new_values_compile_nothing(plan):
+    plan.forces(X, Q)
+    with compilations() as compiled:
+        for shift in (0.1, 0.2):
+            plan.forces(X + shift, Q * shift)
+    assert not compiled
 
 
 def test_forces_on_100_000_charges_need_under_2_gb():

@@ -18,7 +18,7 @@ def gpu(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "most"), [(16_000, 20), (100_000, 60)])
+@pytest.mark.parametrize(("count", "most"), [(16_000, 4), (100_000, 13)])
 def test_forces_take_a_gpu_few_steps(count, most, gpu):
     x, q = cluster(count)
     plan = ct.plan(x)
@@ -31,9 +31,9 @@ def test_a_million_points_and_a_grid_take_a_gpu_few_steps(gpu, data, rng):
     phi = ct.potential(*ct.read_charges(data / "pqr/achbp.pqr"))
     points, axes = inside(rng, phi.domain, 10**6), [np.linspace(*s, 129) for s in phi.domain]
     for call, most in (
-        (lambda phi, points: phi.long_range(points), 200),
-        (lambda phi, points: phi(points), 200),
-        (lambda phi, _: phi.on_grid(*axes), 100),
+        (lambda phi, points: phi.long_range(points), 100),
+        (lambda phi, points: phi(points), 40),
+        (lambda phi, _: phi.on_grid(*axes), 16),
     ):
         assert count_steps(call, phi, points) <= most
         assert working_bytes(call, phi, points) < 4e9
