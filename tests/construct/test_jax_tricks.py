@@ -69,3 +69,20 @@ def test_a_traced_build_leaks_nothing(build):
     with jax.checking_leaks():
         slope = jax.jit(jax.grad(lambda a: build(a).integral()))(2.0)
     assert slope == pytest.approx(20)
+
+
+AXIS = np.linspace(-1, 1, 8)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda values: ct.from_grid(values, [AXIS], nodes=4, rank=1),
+        lambda values: ct.fit(AXIS, values, [(-1, 1)], nodes=3, rank=1, steps=1, holdout=0),
+    ],
+    ids=["from_grid", "fit"],
+)
+def test_a_traced_build_from_data_leaks_nothing(build):
+    with jax.checking_leaks():
+        total = jax.jit(lambda values: build(values).integral())(3 * AXIS**2)
+    assert total == pytest.approx(2)

@@ -67,7 +67,7 @@ def _round_full(tensor: np.ndarray, error: float) -> Tucker:
                 spans[axis] = span
                 spent += float(lost) ** 2
                 others = tensor.shape[:axis] + tensor.shape[axis + 1 :]
-                tensor = np.moveaxis(reduced.reshape(width, *others), 0, axis)
+                tensor = np.moveaxis(np.reshape(reduced, (width, *others)), 0, axis)
                 break
             width *= 2
     core, factors = round_core(tensor, math.sqrt(error**2 - spent), ndim).tucker
