@@ -88,18 +88,16 @@ def _round(series: Tucker, fine: Sequence[Array], starts: Minima, state: _Search
     xp = namespace(series)
     last = len(starts.points) - 1
     size = min(_BATCH, last + 1)
-
-    def next_batch() -> tuple[Array, Array]:
-        batch = (state.used + np.arange(size)).clip(0, last)
-        return starts.points[batch], starts.heights[batch]
-
-    def along_lines() -> tuple[Array, Array]:
-        return along_axes(series, fine, state.points), state.heights
-
-    if xp is np:
-        points, before = next_batch() if state.from_grid else along_lines()
-    else:
-        points, before = jax.lax.cond(state.from_grid, next_batch, along_lines)
+    batch = (state.used + np.arange(size)).clip(0, last)
+    points = starts.points[batch]
+    before = starts.heights[batch]
+    if xp is not np:
+        # JAX cannot batch a lax.cond here inside shard_map, so a trace computes both choices.
+        points = jnp.where(state.from_grid, points, along_axes(series, fine, state.points))
+        before = jnp.where(state.from_grid, before, state.heights)
+    elif not state.from_grid:
+        points = along_axes(series, fine, state.points)
+        before = state.heights
     points = local.descend(series, points)
     heights = local.values(series, points)
     gain = (before - heights).max()

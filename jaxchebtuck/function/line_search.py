@@ -60,8 +60,9 @@ def _lowest_places(lines: Array) -> Array:
     last = lines.shape[1] - 1
     line = np.arange(len(lines))
     # Valleys are a period apart, so half a period holds one at most: polish the lowest of each.
-    runs = np.minimum(np.arange(last + _REFINEMENT), last).reshape(-1, _REFINEMENT)
-    centres = (lines[:, runs].argmin(2) + runs[None, :, 0]).clip(0, last)
+    runs = xp.pad(lines, ((0, 0), (0, _REFINEMENT - 1)), constant_values=np.inf)
+    runs = runs.reshape(len(lines), -1, _REFINEMENT)
+    centres = runs.argmin(2) + np.arange(0, last + 1, _REFINEMENT)[None]
     # Beyond its ends, a sum of cosines is its own mirror image.
     around = abs((centres[..., None] + _OFFSETS[None, None] + last) % (2 * last) - last)
     samples = lines[line[:, None, None], around]

@@ -64,3 +64,12 @@ def test_axes_of_one_or_two_nodes(nodes, rng):
     f = random_series(rng, nodes, (1,) * len(nodes))
     least = f.on_grid(*[np.linspace(-1, 1, 41)] * f.ndim).min()
     assert least - 0.02 < f.minimum()[0] <= least + 1e-14
+
+
+def test_extrema_of_a_stack_can_be_traced_inside_shard_map(rng):
+    f = random_series(rng, (5,), (2,))
+    stack = jax.tree.map(lambda leaf: np.stack([leaf, 2 * leaf]), f)
+    rows = jax.sharding.PartitionSpec("devices")
+    mesh = jax.make_mesh((2,), ("devices",), (jax.sharding.AxisType.Auto,))
+    run = jax.shard_map(jax.vmap(ct.ChebTuck.maximum), mesh=mesh, in_specs=rows, out_specs=rows)
+    assert largest(jax.jit(run)(stack)[0], float(f.maximum()[0]) * np.array([1, 4])) < 1e-12
