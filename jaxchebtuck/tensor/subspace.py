@@ -6,7 +6,7 @@ input gives NaN. A subspace depends only on the gaps between kept and discarded 
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def left_singular(matrix: SameArray) -> tuple[SameArray, SameArray]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[:2]
 
 
-def sketch(matrix: Array, width: int) -> tuple[Array, Array, Array]:
+def sketch(matrix: SameArray, width: int) -> tuple[SameArray, SameArray, SameArray]:
     """Project onto ``width`` seeded random combinations of the columns.
 
     Such combinations nearly span the leading left singular vectors. Whether they did is measured,
@@ -64,10 +64,10 @@ def sketch(matrix: Array, width: int) -> tuple[Array, Array, Array]:
     first, second = np.random.default_rng(0).standard_normal((2, side, width)).astype(matrix.dtype)
     mix = (xp.asarray(first)[:, None] * second[None]).reshape(-1, width)[:columns]
     basis = xp.linalg.qr(matmul(matrix, mix))[0]
-    reduced = einsum("ik,ij->kj", basis, matrix)
+    reduced = cast(SameArray, einsum("ik,ij->kj", basis, matrix))
     scale = magnitude(reduced)
     rest = (matrix - matmul(basis, reduced)) / scale
-    return basis, reduced, scale * (rest * rest).sum() ** 0.5
+    return basis, reduced, cast(SameArray, scale * (rest * rest).sum() ** 0.5)
 
 
 def leading_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +77,7 @@ def leading_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     noise = _NOISE / 2 * np.finfo(matrix.dtype).eps * np.linalg.norm(matrix)
     width = _FIRST_WIDTH
     while _HOST_MARGIN * width <= min(matrix.shape):
-        basis, reduced, rest = map(np.asarray, sketch(matrix, width))
+        basis, reduced, rest = sketch(matrix, width)
         if rest <= noise:
             vectors, values = left_singular(reduced)
             return basis @ vectors, values * scale
@@ -145,12 +145,34 @@ def by_degree(span: SameArray, image: SameArray) -> tuple[SameArray, SameArray]:
 
 
 class _Decomposition(NamedTuple):
-    """A thin SVD, and the basis that stands for its leading left vectors."""
+    """A thin SVD, the basis that stands for its leading left vectors, and ``_least_gap``."""
 
     basis: jax.Array
     left: jax.Array
     values: jax.Array
     right: jax.Array
+    least_gap: jax.Array
+
+
+@jax.custom_jvp
+def _least_gap(matrix: jax.Array) -> jax.Array:
+    """Return the relative gap in singular values across which the basis no longer turns.
+
+    A kept vector turns by the change of the matrix over its gap, so rounding turns it by eps / gap.
+    A first derivative multiplies that by the vector's small singular value, and loses nothing. A
+    second one multiplies it by the change of the matrix, which need not be small. So where the
+    derivative is itself differentiated, vectors with a gap below sqrt(eps) are held still. What
+    that leaves out is no larger than the part of the matrix that they carry.
+    """
+    return jnp.asarray(_NOISE * jnp.finfo(matrix.dtype).eps, matrix.dtype)
+
+
+@_least_gap.defjvp
+def _least_gap_of_higher_orders(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    dtype = primals[0].dtype
+    return jnp.asarray(jnp.finfo(dtype).eps ** 0.5, dtype), jnp.zeros((), dtype)
 
 
 @jax.custom_jvp
@@ -171,7 +193,7 @@ def _leading_jvp(
     confirmed = jnp.sum(matmul(left.T, fixed) * right, 1) > values / 2
     values = values * jnp.cumprod(confirmed.astype(values.dtype))
     basis = _filled(left[:, :rank], values[:rank], jax.lax.stop_gradient(spare))
-    svd = _Decomposition(basis, left, values, right)
+    svd = _Decomposition(basis, left, values, right, jax.lax.stop_gradient(_least_gap(matrix)))
     return _attach_jvp((matrix / scale, svd), (change / scale, svd))
 
 
@@ -192,7 +214,7 @@ def _attach_jvp(
     """
     matrix, svd = primals
     change = tangents[0]
-    _, left, values, right = svd
+    _, left, values, right, least_gap = svd
     basis = _attach(matrix, svd)
     rank = basis.shape[1]
 
@@ -209,7 +231,7 @@ def _attach_jvp(
 
     def inverse_gaps(lower: Array) -> Array:
         gaps = values[None, :rank] - lower[:, None]
-        clear = gaps > _NOISE * jnp.finfo(values.dtype).eps * values[0]
+        clear = gaps > least_gap * values[0]
         gaps = jnp.where(clear, gaps * (values[None, :rank] + lower[:, None]), 1)
         return jnp.where(clear, 1 / gaps, 0)
 
