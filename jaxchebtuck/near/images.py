@@ -99,6 +99,7 @@ def _images(
         if variances is None:
             return short.remainder(squares, None, slack, keep)
         # Two clouds differ from points beyond the cutoff too. The windows allow for that.
+        squares = jnp.where(keep, squares, 1)
         clouds = short.whole(squares, variances, slack)
         return jnp.where(keep, clouds - short.long_range(squares), 0)
 

@@ -347,8 +347,8 @@ class Plan:
     def status(
         self,
         positions: ArrayLike,
-        *,
         pairs: ArrayLike | None = None,
+        *,
         cell: ArrayLike | None = None,
         pbc: ArrayLike | None = None,
         mask: ArrayLike | None = None,

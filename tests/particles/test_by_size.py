@@ -237,7 +237,7 @@ def test_a_training_step_takes_a_gpu_few_steps(monkeypatch, rng):
     step = jax.grad(lambda *batch: jax.vmap(loss)(*batch).sum())
     assert (
         count_steps(step, rng.normal(size=(8, 32)), rng.uniform(size=(8, 32, 3)) @ cells, cells)
-        <= 25
+        <= 10
     )
 
 

@@ -32,8 +32,8 @@ def test_a_million_points_and_a_grid_take_a_gpu_few_steps(gpu, data, rng):
     points, axes = inside(rng, phi.domain, 10**6), [np.linspace(*s, 129) for s in phi.domain]
     for call, most in (
         (lambda phi, points: phi.long_range(points), 100),
-        (lambda phi, points: phi(points), 40),
-        (lambda phi, _: phi.on_grid(*axes), 16),
+        (lambda phi, points: phi(points), 35),
+        (lambda phi, _: phi.on_grid(*axes), 13),
     ):
         assert count_steps(call, phi, points) <= most
         assert working_bytes(call, phi, points) < 4e9

@@ -238,3 +238,10 @@ def test_all_sources_on_two_devices():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(ct.plan_by_size(5))
+
+
+def test_a_tiny_width_has_a_finite_gradient_in_float32(single):
+    def loss(widths):
+        return jnp.sum(ct.plan_by_size(5).forces(X, Q, widths=widths) ** 2)
+
+    assert not jax.grad(loss)(np.full(5, 1e-12, np.float32)).any()
