@@ -105,6 +105,9 @@ def small_rows():
         ours = (small.by_size, size)
         rows.append(Row(f"Training step, {size}", ours, "plain Ewald", (small.plain, size)))
         rows.append(Row(f"Training step, {size}", ours, "jax-pme", (small.jax_pme, size)))
+    for size in (125, 343):
+        ours = (small.one_crystal, size, True)
+        rows.append(Row(f"One crystal, {size}", ours, "ct.plan", (small.one_crystal, size, False)))
     points = (small.by_size, 32)
     return [
         *rows,

@@ -11,6 +11,7 @@ import fairness
 import jax
 import jax.numpy as jnp
 import numpy as np
+import systems
 from measure import relative
 
 import jaxchebtuck as ct
@@ -204,6 +205,19 @@ def equilibrated(size):
     yield
     found = yield lambda: step(*arrays)
     yield 0.0 if np.isfinite(found).all() else np.nan, "not measured"
+
+
+def one_crystal(size, by_size):
+    """Time the forces in one cube at the same tolerance, to see where the two plans cross."""
+    jax.config.update("jax_enable_x64", False)
+    x, q, side = systems.liquid(size)
+    cell = side * np.eye(3)
+    arrays = jax.device_put((x, q, cell))
+    call = jax.jit(lambda plan, x, q, cell: plan.forces(x, q, cell=cell))
+    yield
+    plan = ct.plan_by_size(size, tol=1e-4) if by_size else ct.plan(x, tol=1e-4, cell=cell)
+    found = yield lambda: call(plan, *arrays)
+    yield relative(found, q[:, None] * systems.ewald_fields(x, q, side, range(size))), ""
 
 
 def through_ase():

@@ -1,5 +1,6 @@
 """Settings and fixtures for all tests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -21,6 +22,8 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of small objects, and it is slow to look for cycles among them so often.
+gc.set_threshold(100_000, 20, 20)
 
 ROOT = Path(__file__).parent.parent
 
