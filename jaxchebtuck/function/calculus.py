@@ -81,6 +81,14 @@ def integrate(series: Tucker, domain: Domain, axis: int) -> Tucker:
     return _with_factor(series, axis, _integrated(series.factors[axis], half))
 
 
+def permutation(axes: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
+    """Return an order of all the variables, by default the reverse."""
+    order = checks.distinct_axes(range(ndim)[::-1] if axes is None else axes, ndim)
+    if len(order) < ndim:
+        raise ValueError(f"axes is {axes!r}; name each of the {ndim} variables once.")
+    return order
+
+
 def transpose(series: Tucker, order: Sequence[int]) -> Tucker:
     """Put the variables in this order."""
     core = series.core.transpose((*order, *range(len(order), series.core.ndim)))
@@ -110,11 +118,11 @@ def fix(series: Tucker, domain: Domain, axis: int, value: ArrayLike) -> Tucker:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def integral(series: Tucker, axes: tuple[int, ...], halves: tuple[float, ...]) -> Tucker:
+def integral(series: Tucker, axes: tuple[int, ...], domain: Domain) -> Tucker:
     """Integrate over some axes."""
     rows: dict[int, Array] = {}
     for axis in axes:
-        weights = halves[axis] * integrals(series.shape[axis])[None]
+        weights = half_lengths(domain)[axis] * integrals(series.shape[axis])[None]
         rows[axis] = matmul(weights.astype(series.core.dtype), series.factors[axis])
     return contract(series, rows)
 

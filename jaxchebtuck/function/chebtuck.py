@@ -19,6 +19,7 @@ from ..tensor import truncation
 from ..tensor.formats import Tucker, as_tucker
 from . import algebra, calculus, evaluation, extrema, operands, quotients, statistics, vectors
 from .points import as_axes, as_points, check_grid_memory, evaluate, frame
+from .statistics import Distributions
 from .table import Table
 from .tabulation import tabulate
 from .zeros.search import roots
@@ -212,32 +213,67 @@ class ChebTuck:
     def integral(self, axes: Sizes) -> "ChebTuck | Any": ...
     def integral(self, axes: Sizes | None = None) -> "ChebTuck | jax.Array":
         """Integrate over these axes, or all. Return a ChebTuck, or one value if none is left."""
-        gone = checks.distinct_axes(range(self.ndim) if axes is None else axes, self.ndim)
-        halves = calculus.half_lengths(self.domain)
-        return self._without(gone, calculus.integral(self._tucker, gone, halves))
+        gone = self._axes(axes)
+        return self._without(gone, calculus.integral(self._tucker, gone, self.domain))
 
-    def mean(self) -> jax.Array:
-        """Return each component's mean over the box, in the ``shape`` of a value."""
-        return calculus.integral(self._tucker, tuple(range(self.ndim)), (0.5,) * self.ndim).core
+    @overload
+    def mean(self, axes: None = None, *, distributions: Distributions = None) -> jax.Array: ...
+    @overload
+    def mean(self, axes: Sizes, *, distributions: Distributions = None) -> "ChebTuck | Any": ...
+    def mean(
+        self, axes: Sizes | None = None, *, distributions: Distributions = None
+    ) -> "ChebTuck | jax.Array":
+        """Return each component's mean, for variables that are independent and random.
 
-    def std(self) -> jax.Array:
-        """Return each component's standard deviation over the box, in the ``shape`` of a value."""
-        return statistics.std(self._tucker)
-
-    def sobol(self) -> statistics.Sobol:
-        """Return the Sobol indices ``(first, total)`` for uniform inputs, each ``(*shape, d)``.
-
-        They are exact for the series. Those of a constant component are zero, and an eager call
-        warns if a component varies so little that they may be rounding noise.
+        Args:
+            axes: The variables to average over, by default all. If any are left, the result is a
+                ChebTuck of those.
+            distributions: One for each variable: None for uniform, a frozen distribution of
+                SciPy's, or a density. Each is cut to the box and normalised. A dict gives them for
+                some axes, and a single one serves all.
         """
-        return statistics.sobol(self._tucker)
+        gone = self._axes(axes)
+        rules = statistics.rules(self._tucker, self.domain, distributions, gone)
+        return self._without(gone, statistics.mean(self._tucker, rules, gone))
+
+    @overload
+    def std(self, axes: None = None, *, distributions: Distributions = None) -> jax.Array: ...
+    @overload
+    def std(
+        self, axes: Sizes, *, distributions: Distributions = None, tol: float | None = None
+    ) -> "ChebTuck | Any": ...
+    def std(
+        self,
+        axes: Sizes | None = None,
+        *,
+        distributions: Distributions = None,
+        tol: float | None = None,
+    ) -> "ChebTuck | jax.Array":
+        """Return each component's standard deviation. The arguments are those of ``mean``.
+
+        Over all variables it is exact. A function of the variables that are left is no polynomial,
+        so it is approximated, eagerly, to ``tol``: by default 1e-10, or 1e-5 in float32.
+        """
+        gone = self._axes(axes)
+        rules = statistics.rules(self._tucker, self.domain, distributions, gone)
+        if len(gone) == self.ndim:
+            return statistics.std(self._tucker, rules)
+        terms = statistics.deviations(self._tucker, rules, gone)
+        return quotients.pointwise_norm(assemble(self._box_without(gone), terms), tol)
+
+    def sobol(self, *, distributions: Distributions = None) -> statistics.Sobol:
+        """Return the Sobol indices ``(first, total)``, each ``(*shape, d)``.
+
+        ``distributions`` are those of ``mean``. The indices of a constant component are zero, and
+        an eager call warns if one varies so little that they may be rounding noise.
+        """
+        rules = statistics.rules(self._tucker, self.domain, distributions, range(self.ndim))
+        return statistics.sobol(self._tucker, rules)
 
     def inner(self, g: "ChebTuck") -> jax.Array:
         """Return the integral of ``f * g`` over the box, summed over components."""
         if not isinstance(g, ChebTuck) or g.shape != self.shape:
-            found = (
-                f"has shape {g.shape}" if isinstance(g, ChebTuck) else f"is a {type(g).__name__}"
-            )
+            found = f"has shape {g.shape}" if isinstance(g, ChebTuck) else "is no ChebTuck"
             raise ValueError(f"g {found}; pass a ChebTuck of shape {self.shape} on the same box.")
         left, right = to_device((self._tucker, self._partner(g)), self._dtype_with(g))
         return calculus.inner(left, right, self.domain)
@@ -253,9 +289,7 @@ class ChebTuck:
 
     def transpose(self, axes: Sequence[int] | None = None) -> "ChebTuck":
         """Return the function whose variable k is this one's ``axes[k]``; reversed by default."""
-        order = checks.distinct_axes(range(self.ndim)[::-1] if axes is None else axes, self.ndim)
-        if len(order) < self.ndim:
-            raise ValueError(f"axes is {axes!r}; name each of the {self.ndim} variables once.")
+        order = calculus.permutation(axes, self.ndim)
         box = tuple(self.domain[axis] for axis in order)
         return assemble(box, calculus.transpose(self._tucker, order))
 
@@ -366,8 +400,14 @@ class ChebTuck:
             self.core, *(each.core for each in others if isinstance(each, ChebTuck))
         )
 
+    def _axes(self, axes: Sizes | None) -> tuple[int, ...]:
+        return checks.distinct_axes(range(self.ndim) if axes is None else axes, self.ndim)
+
+    def _box_without(self, axes: Sequence[int]) -> Domain:
+        return tuple(span for axis, span in enumerate(self.domain) if axis not in axes)
+
     def _without(self, axes: Sequence[int], tucker: Tucker) -> "ChebTuck | jax.Array":
-        box = tuple(span for axis, span in enumerate(self.domain) if axis not in axes)
+        box = self._box_without(axes)
         return assemble(box, tucker) if box else jnp.asarray(tucker.core)
 
     def _like(self, tucker: Tucker) -> "ChebTuck":

@@ -1,12 +1,12 @@
-"""Powers and quotients. Most are no polynomials, so ``compose`` samples and approximates them."""
+"""Powers, quotients and norms. Most are no polynomials, so ``compose`` approximates them anew."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._base import checks
-from .._base.arrays import ArrayLike, is_traced, under_trace
+from .._base.arrays import ArrayLike, is_traced, norm, under_trace
 from ..tensor.formats import Tucker
 from .algebra import common_shape
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 # Whole powers up to this are products. Beyond it, sampling is cheaper.
 _LARGEST_PRODUCT = 4
+# The default tolerance of a norm, by the bytes of the dtype. Near a zero, its last digits are dear.
+_NORM_TOL = {4: 1e-5, 8: 1e-10}
 
 
 def broadcasting(ufunc: np.ufunc) -> Callable[..., np.ndarray]:
@@ -27,15 +29,34 @@ def broadcasting(ufunc: np.ufunc) -> Callable[..., np.ndarray]:
     return on_rows
 
 
-def approximate(ufunc: np.ufunc, left: "Operand", right: "Operand") -> "ChebTuck":
-    """Approximate a NumPy ufunc of two functions, or of a function and a constant. Eager.
-
-    The ufunc runs in NumPy, so nothing is compiled.
-    """
+def _composed(
+    on_rows: Callable[..., np.ndarray],
+    functions: Sequence["ChebTuck"],
+    shape: tuple[int, ...],
+    tol: float | None = None,
+) -> "ChebTuck":
+    """Approximate a NumPy function of the functions' values, so that nothing is compiled."""
     # This is the package's one import from a later layer: the operators belong to the class, and
-    # this one needs a constructor. Both modules import this one, so it waits until the call.
+    # these need a constructor. Both modules import this one, so the imports wait until the call.
     from ..construct.compose import compose
-    from .chebtuck import ChebTuck, assemble
+    from .chebtuck import assemble
+
+    result = compose(on_rows, *functions, batched=True, tol=tol)
+    if result.shape == shape:
+        return result
+    # One column was taken for a scalar.
+    return assemble(result.domain, Tucker(result.core.reshape(*result.ranks, 1), result.factors))
+
+
+def pointwise_norm(function: "ChebTuck", tol: float | None) -> "ChebTuck":
+    """Approximate the 2-norm of a function's values along their last axis. Eager."""
+    tol = _NORM_TOL[function.dtype.itemsize] if tol is None else tol
+    return _composed(lambda rows: norm(rows, -1), [function], function.shape[:-1], tol)
+
+
+def approximate(ufunc: np.ufunc, left: "Operand", right: "Operand") -> "ChebTuck":
+    """Approximate a NumPy ufunc of two functions, or of a function and a constant. Eager."""
+    from .chebtuck import ChebTuck
 
     checks.require_eager(
         "A quotient of functions, or a power that is not a whole number from 0,",
@@ -62,7 +83,7 @@ def approximate(ufunc: np.ufunc, left: "Operand", right: "Operand") -> "ChebTuck
         return results
 
     try:
-        result = compose(on_rows, *functions, batched=True)
+        return _composed(on_rows, functions, shape)
     except ValueError as error:
         if lowest_base == 0 or isinstance(error, MemoryError):
             raise
@@ -72,10 +93,6 @@ def approximate(ufunc: np.ufunc, left: "Operand", right: "Operand") -> "ChebTuck
             "jaxchebtuck.compose(lambda v: jnp.maximum(v, 0) ** p, f, tol=...), with a tol no "
             f"smaller than that error. ({str(error).split(';')[0]}.)"
         ) from None
-    if result.shape == shape:
-        return result
-    # One column was taken for a scalar.
-    return assemble(result.domain, Tucker(result.core.reshape(*result.ranks, 1), result.factors))
 
 
 def _by_squaring(base: "ChebTuck", exponent: int) -> "ChebTuck":
