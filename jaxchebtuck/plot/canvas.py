@@ -20,3 +20,8 @@ def axes_for(ax: "Axes | None", projection: str | None = None) -> "Axes":
     except ImportError as error:
         raise ImportError("Plots need matplotlib; run: pip install matplotlib") from error
     return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def set_title(ax: "Axes", title: str) -> None:
+    """Set a title, in small letters if it takes several lines."""
+    ax.set_title(title, fontdict={"fontsize": "small"} if "\n" in title else None)
