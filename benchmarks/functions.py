@@ -17,7 +17,8 @@ OPERATIONS = 2 * (32**3 + 3 * 65 * 32)
 
 def rank_32():
     """Return a sum of 60 Gaussians as a ChebTuck of rank 32 and 65 nodes, and the sum itself."""
-    centres, weights = uniform(60), np.random.default_rng(1).normal(size=60)
+    centres = uniform(60)
+    weights = np.random.default_rng(1).normal(size=60)
 
     def bumps(p):
         return np.exp(-12 * ((p[:, None] - centres) ** 2).sum(-1)) @ weights
@@ -39,7 +40,8 @@ def matrix_product():
 
 
 def evaluation(kind):
-    (f, bumps), points = rank_32(), jnp.asarray(uniform(POINTS))
+    f, bumps = rank_32()
+    points = jnp.asarray(uniform(POINTS))
     yield
     table = f.tabulate(tol=1e-5) if kind == "table" else None
     call = {"values": f, "gradient": f.gradient, "vmap": jax.jit(jax.vmap(f)), "table": table}[kind]
@@ -54,10 +56,14 @@ def evaluation(kind):
 def tricubic(count):
     import interpax
 
-    (f, bumps), points, axis = rank_32(), uniform(POINTS), np.linspace(-1, 1, count)
-    values, columns = f.on_grid(axis, axis, axis), [jnp.asarray(c) for c in points.T]
+    f, bumps = rank_32()
+    points = uniform(POINTS)
+    axis = np.linspace(-1, 1, count)
+    values = f.on_grid(axis, axis, axis)
+    columns = [jnp.asarray(c) for c in points.T]
     yield
-    spline, call = interpax.Interpolator3D(axis, axis, axis, values), jax.jit(lambda s, *p: s(*p))
+    spline = interpax.Interpolator3D(axis, axis, axis, values)
+    call = jax.jit(lambda s, *p: s(*p))
     found = yield lambda: call(spline, *columns)
     yield worst(found[:5000], bumps(points[:5000])), f"{count}³ grid"
 
@@ -65,12 +71,14 @@ def tricubic(count):
 def components(together):
     """Evaluate eight mixtures of ten Gaussians as one function, or as eight."""
     rng = np.random.default_rng(2)
-    centres, weights = rng.uniform(-1, 1, (10, 3)), rng.normal(size=(10, 8))
+    centres = rng.uniform(-1, 1, (10, 3))
+    weights = rng.normal(size=(10, 8))
 
     def mixtures(p):
         return np.exp(-2 * ((p[:, None] - centres) ** 2).sum(-1)) @ weights
 
-    picks, points = [np.s_[:]] if together else range(8), jnp.asarray(uniform(POINTS))
+    picks = [np.s_[:]] if together else range(8)
+    points = jnp.asarray(uniform(POINTS))
     functions = [
         ct.from_function(lambda p, k=k: mixtures(p)[:, k], CUBE, batched=True, tol=1e-10)
         for k in picks
@@ -85,7 +93,8 @@ def components(together):
 
 def counts():
     """Evaluate at 90 to 109 points. The first pass holds all compilation."""
-    f, points = ct.from_function(lambda p: jnp.cos(p.prod())), uniform(110)
+    f = ct.from_function(lambda p: jnp.cos(p.prod()))
+    points = uniform(110)
     yield
     found = yield lambda: [f(points[:count]) for count in range(90, 110)]
     yield worst(found[-1], np.cos(points[:109].prod(1))), "20 counts"
@@ -93,7 +102,8 @@ def counts():
 
 def maxima():
     """Take the maximum of six peaks, each of other sizes. The first pass meets each anew."""
-    centre, times = np.array([0.3, -0.2, 0.1]), []
+    centre = np.array([0.3, -0.2, 0.1])
+    times = []
     functions = [
         ct.from_function(lambda p, a=a: 1 / (1 + a * ((p - centre) ** 2).sum()), tol=1e-10)
         for a in (1, 2, 4, 8, 16, 25)
