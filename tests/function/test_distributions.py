@@ -207,3 +207,21 @@ def test_bad_distributions_are_named(distributions, message, rng):
 def test_a_traced_deviation_over_some_axes_points_to_the_variance(rng):
     with pytest.raises(ValueError, match="take the variance"):
         jax.jit(lambda f: f.std(0))(random_series(rng, (3, 3), (2, 2)))
+
+
+@pytest.mark.slow
+def test_statistics_and_extrema_work_on_shards_of_a_stack(rng):
+    f = random_series(rng, (4, 3), (2, 2))
+    stack = jax.tree.map(lambda leaf: np.stack([2 * leaf, leaf]), f)
+    inputs = [stats.norm(0, 0.2), lambda y: 2 + y]
+
+    def figures(f):
+        spread = f.sobol(distributions=inputs).total[0] + f.std(distributions=inputs)
+        return spread + f.mean(0, distributions=inputs).maximum()[0]
+
+    rows = jax.sharding.PartitionSpec("devices")
+    mesh = jax.make_mesh((2,), ("devices",), (jax.sharding.AxisType.Explicit,))
+    stack = jax.device_put(stack, jax.sharding.NamedSharding(mesh, rows))
+    mapped = jax.vmap(figures)
+    for run in (mapped, jax.shard_map(mapped, mesh=mesh, in_specs=rows, out_specs=rows)):
+        assert np.asarray(jax.jit(run)(stack))[1] == pytest.approx(float(figures(f)), rel=1e-11)

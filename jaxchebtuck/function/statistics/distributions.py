@@ -9,6 +9,7 @@ that, and a mismatch has it halved. So no peak is too narrow to be found, and ev
 distribution works, with no density at all.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -86,6 +87,16 @@ def _clenshaw_curtis(ends: np.ndarray, density: Array, length: float) -> _Panels
     return _Panels(ends, weights, (namespace(upper).abs(upper) * halves).sum(1))
 
 
+def _concrete_if_possible(fn: Callable[[Any], Any], x: np.ndarray) -> Any:
+    """Call ``fn``. Inside ``jit``, JAX code is traced even for constants unless told otherwise."""
+    found = fn(x)
+    if is_traced(found):
+        # Older JAX cannot run every loop at compile time.
+        with contextlib.suppress(NotImplementedError), jax.ensure_compile_time_eval():
+            return fn(x)
+    return found
+
+
 class _Variable:
     """One variable's distribution, cut to its interval, for a series of so many nodes."""
 
@@ -109,9 +120,9 @@ class _Variable:
     def _call(self, fn: Callable[[Any], Any], x: np.ndarray) -> Array:
         """Return ``fn`` at each entry. It is traced only if ``fn`` closes over something traced."""
         flat = x.reshape(-1, 1) if getattr(fn, "ndim", None) == 1 else x.ravel()  # a ChebTuck
-        with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        with np.errstate(all="ignore"):
             try:
-                found = fn(flat)
+                found = _concrete_if_possible(fn, flat)
             except (TypeError, ValueError):
                 found = self._one_at_a_time(fn, flat)
         values = checks.real_array(found, f"The value of {self._name}")
