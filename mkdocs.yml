@@ -20,6 +20,7 @@ nav:
       - operators.md
   - In practice:
       - jax.md
+      - pictures.md
       - files.md
       - formats.md
       - command.md
