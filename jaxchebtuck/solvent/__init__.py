@@ -1,0 +1,1 @@
+"""Molecules in water: the molecular surface, and the linearised Poisson-Boltzmann equation."""
