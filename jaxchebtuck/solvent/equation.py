@@ -38,6 +38,8 @@ from .surface.lists import select
 
 #: The nodes of a quadratic B-spline, from the nearest: ``(27, 3)``.
 _SPLINE = np.indices((3, 3, 3), np.int32).reshape(3, -1).T - 1
+#: Far nodes have a clearance that is cut off at the shell's end; rounding must not let them in.
+_SHELL_END = 1 - 1e-4
 
 
 class Network(NamedTuple):
@@ -119,18 +121,31 @@ def spline_nodes(grid: StretchedGrid, positions: Array) -> tuple[Array, Array]:
     return centres[:, None] + (_SPLINE @ strides)[None], weights.reshape(-1, len(_SPLINE))
 
 
-def _salt_share(layout: SolventLayout, clearance: jax.Array) -> jax.Array:
-    """Return the share of each node's cell that holds salt: a smooth step, two spacings wide.
+def _across_shell(layout: SolventLayout, clearance: Array) -> Array:
+    """Map the shell in which the salt sets in, which is two spacings thick, onto (-1, 1).
 
-    The step's slope has no second moment, so that smoothing adds no error of second order. Inside
-    the spheres the field is far stronger, so the step never starts there. Where it must start late
-    for that, a bump makes up the salt that it lacks.
+    Inside the spheres the field is far stronger, so the shell never starts there.
     """
-    spacing, ion_radius = layout.grid.spacing, layout.constants.ion_radius
-    start = jnp.maximum(ion_radius - spacing, 0)
-    u = jnp.clip((clearance - start) / spacing - 1, -1, 1)
+    spacing = layout.grid.spacing
+    return (
+        clearance - namespace(clearance).maximum(layout.constants.ion_radius, spacing)
+    ) / spacing
+
+
+def in_salt_shell(layout: SolventLayout, clearance: Array) -> Array:
+    """Flag the nodes whose cells hold some salt, but not all that they could."""
+    return (abs(_across_shell(layout, clearance)) < _SHELL_END) & layout.sizes.salt
+
+
+def _salt_share(layout: SolventLayout, clearance: jax.Array) -> jax.Array:
+    """Return the share of salt in cells of the shell: a smooth step.
+
+    The step's slope has no second moment, so that smoothing adds no error of second order. Where
+    the shell starts late, a bump makes up the salt that it lacks.
+    """
+    u = jnp.clip(_across_shell(layout, clearance), -1, 1)
     step = (16 + u * (45 - 50 * u**2 + 21 * u**4)) / 32
-    lacking = (start - ion_radius) / spacing + 1
+    lacking = jnp.maximum(1 - layout.constants.ion_radius / layout.grid.spacing, 0)
     return step + lacking * 15 / 16 * (1 - u**2) ** 2
 
 
@@ -140,7 +155,8 @@ def assemble(
     """Return the equation of these charges inside this surface."""
     grid, constants = layout.grid, layout.constants
     wet = surface.level.ravel() > 0
-    cuts, clearance, needs = find_cuts(layout, surface, atoms)
+    shell = select(in_salt_shell(layout, surface.clearance), layout.sizes.capacities.shell)
+    cuts, clearance, needs = find_cuts(layout, surface, atoms, shell.indices)
 
     nodes, weights = spline_nodes(grid, atoms.positions)
     shares = 4 * math.pi * charges[:, None] * weights
@@ -148,7 +164,8 @@ def assemble(
     leaks = select(wet[nodes] & present[:, None], layout.sizes.capacities.leaks)
     leaked = jnp.where(leaks.real, shares.ravel()[leaks.indices], 0)
 
-    points = jnp.concatenate([cuts.points, grid.points(nodes.ravel()[leaks.indices])])
+    wet_points = jnp.stack(grid.points(nodes.ravel()[leaks.indices]), 1)
+    points = jnp.concatenate([cuts.points, wet_points])
     real = jnp.concatenate([cuts.signs != 0, leaks.real])
     points = jnp.where(real[:, None], points, points[:1] * real[0])
     exact = coulomb_sum(layout, atoms.positions, charges, present, points)
@@ -171,7 +188,12 @@ def assemble(
     network = Network(tuple(conductances), tuple(jumps), None, None)
     excess = jnp.zeros_like(offset)
     if layout.sizes.salt:
-        salt = constants.dielectric * constants.screening * _salt_share(layout, clearance)
+        in_shell = jnp.where(shell.real, _salt_share(layout, clearance), 0)
+        beyond = (_across_shell(layout, surface.clearance.ravel()) >= _SHELL_END).astype(
+            charges.dtype
+        )
+        salt = constants.dielectric * constants.screening * beyond.at[shell.indices].add(in_shell)
+        needs["shell"] = shell.count
         # The grid's p lacks a constant, for the grounded ends. In the solvent v makes up for that,
         # and carries it into the molecule, where it must be taken off again.
         image = grid.image * charges.sum()

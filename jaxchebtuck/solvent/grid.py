@@ -23,7 +23,7 @@ from .._base.arrays import Array, einsum, round_up
 from .._jax.registration import serializable
 
 #: Each cell of the tail is this much longer than the last, as far as potentials are wanted.
-_GROWTH = 1.2
+_GROWTH = 1.15
 #: Beyond that, the growth itself grows by this factor,
 _ACCELERATION = 1.3
 #: until the tail is this many times as long.
@@ -84,11 +84,29 @@ class StretchedGrid(NamedTuple):
         """Return the fractional node indices of ``(P, 3)`` points in the core."""
         return points / self.spacing + (np.array([self.shape], points.dtype) - 1) / 2
 
-    def points(self, nodes: jax.Array) -> jax.Array:
-        """Return the ``(..., 3)`` coordinates of nodes of the core, given their flat indices."""
-        pairs = zip(self.strides, self.shape, strict=True)
-        cells = [nodes // stride % count - (count - 1) / 2 for stride, count in pairs]
-        return jnp.stack(cells, -1).astype(self.spacing.dtype) * self.spacing
+    def points(self, nodes: jax.Array) -> tuple[jax.Array, ...]:
+        """Return the x, y and z of nodes, given their flat indices."""
+        triples = zip(self.axes, self.strides, self.shape, strict=True)
+        return tuple(
+            jnp.asarray(axis.nodes)[
+                jax.lax.rem(jax.lax.div(nodes, np.int32(step)), np.int32(count))
+            ]
+            for axis, step, count in triples
+        )
+
+    def cropped(self, trim: int) -> "StretchedGrid":
+        """Return the grid less so many nodes at each end. Its ``invert`` is that of the whole."""
+        inner = slice(trim, -trim)
+        axes = (
+            StretchedAxis(*(part[inner] for part in axis[:-1]), axis.eigenvalues)
+            for axis in self.axes
+        )
+        return self._replace(axes=tuple(axes))
+
+    def without_faces(self, field: jax.Array) -> jax.Array:
+        """Return a field with zeros on the outermost nodes."""
+        inner = field.reshape(self.shape)[1:-1, 1:-1, 1:-1]
+        return jnp.pad(inner, 1).ravel()
 
     def volumes(self) -> jax.Array:
         """Return the volume of the cell around each node."""
@@ -140,6 +158,11 @@ def _tail(spacing: float, gentle: float) -> np.ndarray:
         step *= growth
         distances.append(distances[-1] + step)
     return np.array(distances[1:])
+
+
+def spare_layers(spacing: float, gentle: float, distance: float) -> int:
+    """Return how many of the tail's layers can be cropped, if one must stay this far out."""
+    return max(int(np.sum(_tail(spacing, gentle) >= distance)) - 1, 1)
 
 
 def _core_count(half_side: float, spacing: float) -> int:

@@ -32,6 +32,7 @@ class Capacities(NamedTuple):
         band: Nodes within a spacing of the surface.
         cuts: Places where an edge of the grid crosses the surface.
         leaks: Nodes in the solvent onto which an atom's charge is spread.
+        shell: Nodes at the edge of the salt.
     """
 
     bin: int = 0
@@ -43,6 +44,7 @@ class Capacities(NamedTuple):
     band: int = 0
     cuts: int = 0
     leaks: int = 0
+    shell: int = 0
 
 
 class Windows(NamedTuple):
@@ -60,6 +62,7 @@ class Sizes(NamedTuple):
         capacities: Of the lists.
         windows: In which the level set is painted.
         bins: How many there are along each axis of the core.
+        trim: How many outer layers of the grid lie in pure solvent, wherever the atoms are.
         salt: Whether there is any.
         tuning: For the platform.
     """
@@ -67,6 +70,7 @@ class Sizes(NamedTuple):
     capacities: Capacities
     windows: Windows
     bins: tuple[int, ...]
+    trim: int
     salt: bool
     tuning: Tuning
 
@@ -114,7 +118,7 @@ class SolventLayout:
 
         Planning runs that search to size the rest, and later calls then reuse its compiled code.
         """
-        capacities = self.sizes.capacities._replace(band=0, cuts=0, leaks=0)
+        capacities = self.sizes.capacities._replace(band=0, cuts=0, leaks=0, shell=0)
         return SolventLayout(
             self.grid, self.constants, None, self.sizes._replace(capacities=capacities)
         )

@@ -16,13 +16,13 @@ from .iteration import Stopping
 from .layout import SolventLayout
 from .medium import Solvent, as_solvent
 from .sizing import POTENTIAL_REACH, Settings, atoms_outside, centred, make_sizing
-from .solvation import SolvedFields, Solvation, finish
+from .solvation import Solvation, SolvedFields, finish
 from .stepping import iterate, progress_bar
 from .sums import SolventStatus
 
 _STATIC = {"static": True}
 _WATER = Solvent()
-_TOL = 1e-4
+_TOL = 1e-5
 _MAX_STEPS = 1000
 #: The least relative residual that each precision reaches.
 _TOL_FLOORS = {4: 1e-6, 8: 1e-12}
@@ -158,7 +158,7 @@ class SolventPlan:
         mask: ArrayLike | None = None,
         progress: bool | None = None,
     ) -> Solvation:
-        """Return the ``Solvation`` of a molecule on this plan's grid, as ``solvate`` does. Eager."""
+        """Return the ``Solvation`` of a molecule on this grid, as ``solvate`` does. Eager."""
         remedy = "call it outside, and use plan.energy inside"
         checks.require_eager("solve", remedy, positions, charges, radii, mask)
         molecule = self._molecule(positions, charges, radii, mask)
@@ -171,11 +171,11 @@ class SolventPlan:
         layout = to_device(self._layout.for_search(), dtype)
         with progress_bar(layout, progress) as report:
             surface = sums.search(self._layout, own)
-            equation, state, status = sums.begin(stopping, self._layout, own, surface)
+            equation, problem, state, status = sums.begin(stopping, self._layout, own, surface)
             if not status.ok:
                 return self._again(molecule, dtype, status)._solve(molecule, dtype, progress)
-            state, converged = iterate(layout, equation, state, stopping, report)
-            energy, values = finish(layout, surface.level, equation, state)
+            state, converged = iterate(layout, problem, state, stopping, report)
+            energy, values = finish(layout, surface.level, equation, problem, state)
         guard.warn_shallow(molecule, surface.depths, self.spacing)
         fields = SolvedFields(
             nodes=tuple(axis.nodes for axis in layout.grid.axes),
@@ -285,8 +285,8 @@ def solvent_plan(
             shallow for it gets a warning.
         domain: The box in which the atoms' centres stay. By default it has a margin of 1.5 Å.
         mask: Bools ``(N,)`` or ``(B, N)``, false for the atoms that are absent.
-        tol: The relative residual of the solve. It is about the relative error that this adds to a
-            gradient; an energy gets its square.
+        tol: The relative residual of the solve. It adds about ten times itself to the relative
+            error of a gradient, and the square of that to an energy's.
         max_steps: The most steps of the solver.
 
     >>> import jax, jaxchebtuck as ct

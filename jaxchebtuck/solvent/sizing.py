@@ -15,11 +15,11 @@ from .._base.tuning import tuning
 from ..particles.plan import Plan, plan
 from . import guard, sums
 from .coulomb import DIRECT_LIMIT, PLAN_TOL
-from .equation import spline_nodes
-from .grid import grid_shape, make_grid
+from .equation import in_salt_shell, spline_nodes
+from .grid import grid_shape, make_grid, spare_layers
 from .inputs import Molecule
 from .iteration import Stopping
-from .layout import Capacities, SolventConstants, SolventLayout, Sizes, Windows
+from .layout import Capacities, Sizes, SolventConstants, SolventLayout, Windows
 from .medium import Solvent
 from .surface import cuts
 from .surface.level import DEPTH, PIECE, Surface
@@ -27,8 +27,8 @@ from .surface.level import DEPTH, PIECE, Surface
 #: The default spacing lies between these, in Å.
 _COARSEST = 0.5
 _FINEST = 0.1
-#: In a small molecule the errors of the charges do not average out, and nodes are cheap. Its spacing
-#: shrinks by up to this factor, while the core has fewer than this many nodes.
+#: In a small molecule the errors of the charges do not average out, and nodes are cheap. Its
+#: spacing shrinks by up to this factor, while the core has fewer than this many nodes.
 _REFINEMENT = 0.7
 _CHEAP_NODES = 400_000
 #: A charge that is less deep than this in every sphere may yet be deep in the molecule, so the
@@ -130,8 +130,9 @@ class _Planner:
         margin = max(self.largest_radius + sums.CORE_MARGIN * spacing, salt_edge)
         kappa = self.solvent.kappa
         debye = min(_DEBYE_LENGTHS / kappa, _LONGEST_TAIL) if kappa else 0
+        gentle = max(POTENTIAL_REACH, half_box.max() / 2, debye)
         # The centre is moved onto the lattice, by up to half a spacing.
-        return half_box + margin + spacing / 2, max(POTENTIAL_REACH, half_box.max() / 2, debye)
+        return half_box + margin + spacing / 2, gentle
 
     def shape(self, spacing: float) -> tuple[int, ...]:
         half_sides, gentle = self.extent(spacing)
@@ -208,7 +209,8 @@ class _Planner:
             error_limit=np.asarray(guard.ERROR_LIMIT),
         )
         bins, bin_capacity = self._bins(centre, np.asarray(grid.core))
-        sizes = Sizes(self._guesses(bin_capacity), windows, bins, salt, tuning())
+        trim = spare_layers(spacing, gentle, salt_reach - sums.CORE_MARGIN * spacing)
+        sizes = Sizes(self._guesses(bin_capacity), windows, bins, trim, salt, tuning())
         return SolventLayout(grid, numbers, None, sizes), centre
 
     def size(self, spacing: float) -> Sizing:
@@ -266,6 +268,7 @@ def _grid_capacities(layout: SolventLayout, molecule: Molecule, surface: Surface
         "band": _room(len(band), 3072),
         "cuts": _room(np.sum(sides[:, 1:] != sides[:, :-1]), 2048),
         "leaks": _room(np.sum(level[nodes] > 0), 256 + len(molecule.radii) // 2),
+        "shell": _room(2 * np.sum(in_salt_shell(layout, np.asarray(surface.clearance))), 1),
     }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._base import checks
-from .._base.arrays import Array, ArrayLike, einsum, namespace, to_device, under_trace
+from .._base.arrays import Array, ArrayLike, einsum, is_traced, namespace, to_device, under_trace
 from .._base.checks import Domain
 from .._base.coordinates import Coordinates
 from .._base.limits import check_memory
@@ -24,7 +24,7 @@ from ..particles.potential import Potential
 from .coulomb import PLAN_TOL, direct_sum
 from .equation import Equation
 from .grid import shifted
-from .iteration import Iterate
+from .iteration import Iterate, Problem, solution
 from .layout import SolventConstants, SolventLayout
 from .medium import Solvent
 
@@ -78,12 +78,13 @@ def _continued(field: jax.Array, known: jax.Array, strides: tuple[int, ...]) -> 
 
 @jax.jit
 def finish(
-    layout: SolventLayout, level: jax.Array, equation: Equation, state: Iterate
+    layout: SolventLayout, level: jax.Array, equation: Equation, problem: Problem, state: Iterate
 ) -> tuple[jax.Array, jax.Array]:
     """Return the energy of a solve, and the ``values`` of its ``SolvedFields``."""
     grid, network = layout.grid, equation.network
-    energy = equation.energy(network.dissipation(grid, state.solution))
-    field = state.solution - equation.excess
+    field = solution(layout, problem, state)
+    energy = equation.energy(network.dissipation(grid, field))
+    field -= equation.excess
     wet = level.ravel() > 0
     columns = [
         level.ravel(),
@@ -159,12 +160,11 @@ class Solvation:
     converged: bool = dataclasses.field(metadata=_STATIC)
 
     def __repr__(self) -> str:
-        energy = (
-            f"{self.energy:.6g}" if np.ndim(self.energy) == 0 and not under_trace(self) else "?"
-        )
+        known = isinstance(self.energy, jax.Array) and not is_traced(self) and not self.energy.ndim
+        energy = f"energy={self.energy:.6g} e²/Å, " if known else ""
         return (
-            f"Solvation({len(self._radii)} atoms, energy={energy} e²/Å, spacing={self.spacing:.3g}, "
-            f"converged={self.converged}, on {checks.format_domain(self.domain)})"
+            f"Solvation({energy}spacing={self.spacing:.3g}, converged={self.converged}, "
+            f"on {checks.format_domain(self.domain)})"
         )
 
     def __call__(self, points: ArrayLike, fill: ArrayLike = math.nan) -> jax.Array:
@@ -188,8 +188,14 @@ class Solvation:
         xp = namespace(vectors)
         return self(xp.stack(xp.meshgrid(*vectors, indexing="ij"), -1))
 
+    def _level(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return a grid whose zeros are the molecular surface, and its axes, on the host."""
+        fields = self._fields
+        pairs = zip(fields.nodes, np.asarray(fields.centre), strict=True)
+        return np.asarray(fields.values)[..., 0], [np.asarray(nodes) + mid for nodes, mid in pairs]
+
     def surface(self, density: float = 2.0) -> np.ndarray:
-        """Return ``(P, 3)`` points on the accessible surface, where the probe's centre rolls. Eager.
+        """Return ``(P, 3)`` points on the accessible surface, where the probe rolls. Eager.
 
         Args:
             density: Points to the Å², roughly. Each atom has at least 32 before any are hidden.

@@ -8,8 +8,7 @@ import numpy as np
 
 from .._base import checks
 from . import sums
-from .equation import Equation
-from .iteration import Iterate, Stopping
+from .iteration import Iterate, Problem, Stopping
 from .layout import SolventLayout
 
 #: A grid of this many nodes takes some seconds.
@@ -19,7 +18,7 @@ _STEPS_PER_REPORT = 3
 
 @contextlib.contextmanager
 def progress_bar(layout: SolventLayout, wanted: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yield a function that shows the share that is done. By default only long solves have a bar."""
+    """Yield a function that shows the share that is done. By default, long solves get a bar."""
     if not (math.prod(layout.grid.shape) >= _LONG if wanted is None else wanted):
         yield lambda share: None
         return
@@ -31,7 +30,7 @@ def progress_bar(layout: SolventLayout, wanted: bool | None) -> Iterator[Callabl
 
 def iterate(
     layout: SolventLayout,
-    equation: Equation,
+    problem: Problem,
     state: Iterate,
     stopping: Stopping,
     report: Callable[[float], None],
@@ -41,7 +40,7 @@ def iterate(
     steps = 0
     while error > stopping.tol and steps < stopping.max_steps:
         steps = min(steps + _STEPS_PER_REPORT, stopping.max_steps)
-        state = sums.advance(layout, equation.network, state, stopping.tol, steps)
+        state = sums.advance(layout, problem.network, state, stopping.tol, steps)
         square, first = np.asarray(state.square), np.asarray(state.first)
         error = math.sqrt(abs(square) / first) if first else 0.0
         if not math.isnan(error):  # the residual falls geometrically

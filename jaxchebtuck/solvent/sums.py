@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from .._base.arrays import to_device
 from .._jax.registration import serializable
+from .._jax.sharding import vary_like
 from . import guard, iteration
 from .equation import Equation, assemble
 from .inputs import Molecule
-from .iteration import Iterate, Stopping
+from .iteration import Iterate, Problem, Stopping
 from .layout import Atoms, SolventLayout
 from .surface.level import Surface, find_surface
 
@@ -43,8 +44,13 @@ def _prepared(
     layout: SolventLayout, molecule: Molecule
 ) -> tuple[SolventLayout, Atoms, jax.Array, jax.Array]:
     """Return the layout in the molecule's dtype, and the atoms, their charges and their mask."""
-    positions, charges, radii, mask = map(jnp.asarray, molecule)
-    grid, constants = jax.lax.stop_gradient(to_device((layout.grid, layout.constants), radii.dtype))
+    molecule = jax.tree.map(jnp.asarray, molecule)
+    dtype = molecule.radii.dtype
+    fixed = jax.lax.stop_gradient(to_device((layout.grid, layout.constants), dtype))
+    # A plan that jit closes over is a constant, and XLA would fold whole grids while compiling.
+    fixed = jax.lax.optimization_barrier(fixed)
+    # Inside shard_map, an implicit solve needs all that it reads to vary alike.
+    (grid, constants), (positions, charges, radii, mask) = vary_like((fixed, molecule))
     atoms = Atoms(jnp.where(mask[:, None], positions, 0), jnp.where(mask, radii, 0))
     own = SolventLayout(grid, constants, layout.coulomb, layout.sizes)
     return own, atoms, jnp.where(mask, charges, 0), mask
@@ -105,12 +111,13 @@ def energy(
 @partial(jax.jit, static_argnums=0)
 def begin(
     stopping: Stopping, layout: SolventLayout, molecule: Molecule, surface: Surface
-) -> tuple[Equation, Iterate, SolventStatus]:
+) -> tuple[Equation, Problem, Iterate, SolventStatus]:
     """Set up a solve that the host will take a few steps at a time."""
     layout, atoms, charges, mask = _prepared(layout, molecule)
     equation = assemble(layout, surface, atoms, charges, mask)
-    state = iteration.start(layout, equation.network.sources(layout.grid), stopping)
-    return equation, state, _status(layout, atoms, mask, surface, equation.needs)
+    network = equation.network
+    problem, state = iteration.start(layout, network, network.sources(layout.grid), stopping)
+    return equation, problem, state, _status(layout, atoms, mask, surface, equation.needs)
 
 
 advance = jax.jit(iteration.advance)

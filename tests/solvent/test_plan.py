@@ -30,12 +30,12 @@ def traced(plan):
     """The value and all three gradients, compiled once."""
     energy = jax.value_and_grad(lambda x, q, r, mask: plan.energy(x, q, r, mask=mask), (0, 1, 2))
     compiled = jax.jit(energy)
-    return lambda x=X, q=Q, r=R, mask=None: compiled(x, q, r, R > 0 if mask is None else mask)
+    return lambda x=X, q=Q, r=R, mask=R > 0: jax.device_get(compiled(x, q, r, mask))
 
 
 def test_gradients_match_differences(plan, traced, rng):
     value, gradients = traced()
-    assert value == pytest.approx(plan.energy(X, Q, R), rel=1e-12)
+    assert value == pytest.approx(float(plan.energy(X, Q, R)), rel=1e-12)
     for index, gradient in enumerate(gradients):
         for _ in range(2):
             direction = rng.normal(size=gradient.shape)
@@ -43,7 +43,7 @@ def test_gradients_match_differences(plan, traced, rng):
             for step in (1e-6, -1e-6):
                 arguments = [X, Q, R]
                 arguments[index] = arguments[index] + step * direction
-                ends.append(plan.energy(*arguments))
+                ends.append(float(plan.energy(*arguments)))
             assert np.vdot(gradient, direction) == pytest.approx(
                 (ends[0] - ends[1]) / 2e-6, rel=1e-4
             )
@@ -111,7 +111,7 @@ def test_status_says_why(plan):
 def test_an_eager_call_plans_again(plan):
     far = X + 10 * SPACING  # on the same lattice
     with pytest.warns(UserWarning, match="left the box.*replan"):
-        assert plan.energy(far, Q, R) == pytest.approx(plan.energy(X, Q, R), rel=1e-5)
+        assert plan.energy(far, Q, R) == pytest.approx(float(plan.energy(X, Q, R)), rel=1e-5)
     again = pickle.loads(pickle.dumps(plan.replan(far)))
     assert again.spacing == SPACING and again.status(far).ok and not again.status(X - 3).ok
     assert repr(again).startswith("SolventPlan(8 atoms") and len(repr(again)) < 200

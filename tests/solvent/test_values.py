@@ -56,12 +56,12 @@ def test_ways_to_evaluate(ions):
     expected = born_potential(np.linalg.norm(points[:2] - CENTRE, axis=-1), 2)
     np.testing.assert_allclose(values[:2], expected, rtol=0.02)
     assert np.isnan(values[2]).all() and ion(points, fill=0.0)[2].sum() == 0
-    assert 2 * ion.energy == pytest.approx(ion(np.asarray(CENTRE)), rel=2e-3)
+    assert 2 * ion.energy == pytest.approx(float(ion(CENTRE)), rel=2e-3)
     slope = jax.jit(lambda ion, point: jax.grad(ion)(point))(ion, CENTRE + np.array([6.0, 0, 0]))
     exact = np.diff(born_potential(np.array([5.999, 6.001]), 2))[0] / 0.002
     np.testing.assert_allclose(slope, [exact, 0, 0], atol=0.02 * abs(exact))
     np.testing.assert_allclose(np.linalg.norm(ion.surface() - CENTRE, axis=1), 3.4)
-    assert repr(ion).startswith("Solvation(1 atoms") and len(repr(ion)) < 200
+    assert repr(ion).startswith("Solvation(energy=-0.12") and len(repr(ion)) < 200
 
 
 @pytest.mark.slow
@@ -109,7 +109,7 @@ def test_fasciculin_and_a_peptide_of_it(data, tmp_path):
     table = np.array([line.split()[-6:] for line in lines], float)
     table = table[(table[:, 0] >= 24) & (table[:, 0] <= 29)]
     positions, charges, radii = table[:, 1:4], table[:, 4], table[:, 5]
-    energy = ct.solvate(positions, charges, radii, PURE).energy
+    energy = float(ct.solvate(positions, charges, radii, PURE).energy)
     assert energy * KJ == pytest.approx(-1067, rel=0.01)
     turned = Rotation.from_rotvec([0.4, 1.0, -0.7]).apply(positions) + 0.123
     assert ct.solvate(turned, charges, radii, PURE).energy == pytest.approx(energy, rel=2e-3)

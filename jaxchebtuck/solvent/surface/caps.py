@@ -31,14 +31,14 @@ class Caps(NamedTuple):
 
     Attributes:
         others: ``(N, K)`` atoms that cut them.
-        axes: The three ``(N, K)`` components of their axes.
+        axes: ``(N, K, 3)`` unit vectors.
         cosines: ``(N, K)`` of their half angles, and ``NO_CAP`` in spare places.
         hidden: ``(N,)`` whether the atom has no volume, or lies inside another.
         depths: ``(N,)`` how deep its centre is in any one atom, its own included.
     """
 
     others: jax.Array
-    axes: Vector
+    axes: jax.Array
     cosines: jax.Array
     hidden: jax.Array
     depths: jax.Array
@@ -49,7 +49,7 @@ def rounding_margin(dtype: np.dtype) -> float:
     return 16 * float(jnp.finfo(dtype).eps)
 
 
-def cap(gap: Vector, own: jax.Array, other: jax.Array) -> tuple[Vector, jax.Array]:
+def _cap(gap: Vector, own: jax.Array, other: jax.Array) -> tuple[Vector, jax.Array]:
     """Return the axis and cosine of the cap on a sphere, given the gap to another, and radii."""
     square = dot(gap, gap)
     distance = root(square)
@@ -112,7 +112,7 @@ def find_caps(layout: SolventLayout, atoms: Atoms) -> tuple[Caps, dict[str, jax.
         def caps_by(others: jax.Array) -> tuple[Vector, jax.Array]:
             gap = gaps(others)
             other = atoms.radii[others] + probe
-            axis, cosine = cap(gap, sphere, other)
+            axis, cosine = _cap(gap, sphere, other)
             twin = (dot(gap, gap) == 0) & (other == sphere)
             meets = (others >= 0) & (own.radii[:, None] > 0) & (cosine < 1) & ~twin
             return axis, jnp.where(meets, cosine, NO_CAP)
@@ -128,8 +128,9 @@ def find_caps(layout: SolventLayout, atoms: Atoms) -> tuple[Caps, dict[str, jax.
         axes, cosines = caps_by(neighbours)
         cosines = jnp.where(_nested(axes, cosines) | hidden[:, None], NO_CAP, cosines)
         others = _first(jnp.where(cosines < 1, neighbours, -1), cosines, sizes.capacities.caps)
-        caps = Caps(others, *caps_by(others), hidden, depths.max(1))
-        return caps, meeting, jnp.sum(cosines < 1, 1)
+        kept = jnp.sum(cosines < 1, 1)
+        axes, cosines = caps_by(others)
+        return Caps(others, jnp.stack(axes, 2), cosines, hidden, depths.max(1)), meeting, kept
 
     width = math.prod(np.minimum(sizes.bins, 3)) * sizes.capacities.bin
     width = max(width, sizes.capacities.neighbours * _LARGEST // 4)

@@ -9,7 +9,7 @@ So an edge may have several cuts, and pairs of them appear at one point. That ke
 continuous as the surface moves over the nodes.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..layout import Atoms, SolventLayout
-from .level import Surface, levels_at
+from .derivative import levels_at
+from .level import Surface
 from .lists import select
 
 _PARTS = 4
@@ -48,7 +49,7 @@ class Cuts(NamedTuple):
     points: jax.Array
 
 
-def lagrange_weights(t: Array | float) -> list:
+def _lagrange_weights(t: Array | float) -> list[Any]:
     """Return the weights of the nodes -1, 0, 1 and 2 in the cubic's value at ``t``."""
     return [
         -t * (t - 1) * (t - 2) / 6,
@@ -59,7 +60,7 @@ def lagrange_weights(t: Array | float) -> list:
 
 
 def _cubic(values: list[Values], t: Array | float) -> Values:
-    terms = [weight * value for weight, value in zip(lagrange_weights(t), values, strict=True)]
+    terms = [weight * value for weight, value in zip(_lagrange_weights(t), values, strict=True)]
     return terms[0] + terms[1] + terms[2] + terms[3]
 
 
@@ -75,9 +76,9 @@ def in_solvent(level: Values, nodes: Values, stride: int) -> list[Values]:
 
 
 def find_cuts(
-    layout: SolventLayout, surface: Surface, atoms: Atoms
+    layout: SolventLayout, surface: Surface, atoms: Atoms, far: jax.Array
 ) -> tuple[Cuts, jax.Array, dict[str, jax.Array]]:
-    """Return the cuts and the clearance, both differentiable, and the capacities needed."""
+    """Return the cuts, the clearance at the nodes ``far``, and the capacities needed."""
     grid, capacities = layout.grid, layout.sizes.capacities
     level = surface.level.ravel()
     band = select(in_band(level, grid.spacing), capacities.band)
@@ -90,13 +91,14 @@ def find_cuts(
 
     strides = jnp.asarray(grid.strides, jnp.int32)[axes]
     stencils = jnp.stack([nodes + step * strides for step in _STENCIL])
-    values, clearance = levels_at(layout, surface, stencils, atoms)
+    values, clearance = levels_at(layout, surface, stencils.ravel(), far, atoms)
+    values = values.reshape(stencils.shape)
     start = parts.astype(level.dtype) / _PARTS
     before = _cubic(list(values), start)
     drop = before - _cubic(list(values), start + 1 / _PARTS)
     within = jnp.clip(before / jnp.where(drop == 0, 1, drop), 0, 1)
     fractions = start + jnp.where(found.real, within, 0) / _PARTS
     along = axes[:, None] == jnp.arange(3)[None]
-    points = grid.points(nodes) + grid.spacing * fractions[:, None] * along
+    points = jnp.stack(grid.points(nodes), 1) + grid.spacing * fractions[:, None] * along
     needs = {"band": band.count, "cuts": found.count}
     return Cuts(axes, nodes, signs, fractions, points), clearance, needs

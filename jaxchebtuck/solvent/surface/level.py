@@ -1,4 +1,4 @@
-"""The solvent-excluded surface as a level set on the grid, and its derivative.
+"""The solvent-excluded surface as a level set on the grid.
 
 The level at a point is the probe's radius, less the distance to the nearest place where the probe's
 centre can be. It is positive in the solvent, and near the surface it is the signed distance to it.
@@ -8,23 +8,20 @@ That nearest place is on an exposed face, straight out from an atom, or else on 
 
 Where the probe's centre is free, the level goes on as the clearance, min(|y - x| - r). Each atom
 and each short piece of an arc is painted into a window around it, so no node needs a list.
-
-The search has no derivative, and needs none: the level at a node is a smooth function of the at
-most three atoms that the probe touches there.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
 
 from ..layout import Atoms, SolventLayout
-from .arcs import Arcs, Contacts, find_contacts, place_arcs
+from .arcs import Arcs, find_arcs
 from .caps import Caps, find_caps, rounding_margin
 from .lists import Vector, components, dot, minus, root, select
-from .painting import Brush, owners, paint
+from .painting import Brush, Strokes, owners, paint
 
 #: The level is exact down to this many spacings inside the surface, and constant below.
 DEPTH = 2.05
@@ -38,59 +35,47 @@ class Surface(NamedTuple):
     Attributes:
         level: On the grid, in three dimensions.
         clearance: The signed distance from the atoms' spheres, up to the layout's ``reach``.
-        contacts: The atoms of each arc.
+        arcs: On which the probe rolls.
+        pieces: Where those were painted.
         depths: How far each atom's centre is inside the surface; exact only while that is little.
         needs: The length that each list had to have.
     """
 
     level: jax.Array
     clearance: jax.Array
-    contacts: Contacts
+    arcs: Arcs
+    pieces: Strokes
     depths: jax.Array
     needs: dict[str, jax.Array]
-
-
-def _take(tree: Any, index: jax.Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def _clearance(atom: Atoms, point: Vector) -> jax.Array:
-    gap = minus(point, components(atom.positions))
-    return root(dot(gap, gap)) - atom.radii
 
 
 def _atom_brush(
     atoms: Atoms, flags: jax.Array, side: int, values: Callable[[jax.Array, Vector], jax.Array]
 ) -> Brush:
     chosen = select(flags, len(flags))
-    centres = components(atoms.positions[chosen.indices])
-    return Brush(centres, chosen.indices, chosen.count, side, values)
+    strokes = Strokes(atoms.positions[chosen.indices], chosen.indices, chosen.count)
+    return Brush(strokes, side, values)
 
 
-def _spheres(layout: SolventLayout, atoms: Atoms) -> Brush:
+def _sphere_brush(layout: SolventLayout, atoms: Atoms) -> Brush:
     """Return the brush of minus the clearance."""
 
     def values(atom: jax.Array, point: Vector) -> jax.Array:
-        return -_clearance(_take(atoms, atom), point)
+        gap = minus(point, components(atoms.positions[atom]))
+        return atoms.radii[atom] - root(dot(gap, gap))
 
     return _atom_brush(atoms, atoms.radii > 0, layout.sizes.windows.atom, values)
 
 
-def _faces(
-    layout: SolventLayout, atoms: Atoms, caps: Caps, contacts: Contacts, arcs: jax.Array
-) -> Brush:
-    """Return the brush of the level under the exposed faces, given how many arcs there are."""
-    count = len(atoms.radii)
+def _face_brush(layout: SolventLayout, atoms: Atoms, caps: Caps, rolled_on: jax.Array) -> Brush:
+    """Return the brush of the level under the exposed faces, given the atoms that have arcs."""
     probe = layout.constants.probe
-    real = jnp.arange(len(contacts.first)) < arcs
-    exposed = ~jnp.any(caps.cosines < 1, 1)
-    for touched in (contacts.first, contacts.second):
-        exposed = exposed.at[jnp.where(real, touched, count)].set(True, mode="drop")
+    exposed = (~jnp.any(caps.cosines < 1, 1)).at[rolled_on].set(True, mode="drop")
 
     def values(atom: jax.Array, point: Vector) -> jax.Array:
         gap = minus(point, components(atoms.positions[atom]))
         distance = root(dot(gap, gap))
-        axes = tuple(part[atom][:, None, None, None] for part in caps.axes)
+        axes = components(caps.axes[atom][:, None, None, None])
         cosines = caps.cosines[atom][:, None, None, None]
         under_cap = dot(axes, tuple(part[None] for part in gap)) > cosines * distance[None]
         level = probe - jnp.abs(distance - atoms.radii[atom] - probe)
@@ -99,23 +84,26 @@ def _faces(
     return _atom_brush(atoms, exposed & ~caps.hidden, layout.sizes.windows.face, values)
 
 
-def _pieces(layout: SolventLayout, arcs: Arcs, count: jax.Array) -> Brush:
-    """Return the brush of the level around the first ``count`` arcs."""
-    real = jnp.arange(len(arcs.radius)) < count
+def _pieces(layout: SolventLayout, arcs: Arcs, real: jax.Array) -> Strokes:
+    """Cut the real arcs into equal pieces, each of which fits a window."""
     lengths = 2 * arcs.half_angle * arcs.radius
     parts = jnp.where(real, jnp.floor(lengths / PIECE).astype(jnp.int32) + 1, 0)
     ends = jnp.cumsum(parts)
     numbers = jnp.arange(layout.sizes.capacities.pieces, dtype=jnp.int32)
     labels = jnp.minimum(jnp.searchsorted(ends, numbers, side="right"), len(ends) - 1)
-    own = _take(arcs, labels)
+    own = arcs.take(labels)
     remaining = (ends[labels] - numbers).astype(lengths.dtype)
     share = (remaining - 0.5) / jnp.maximum(parts[labels], 1)
-    centres = own.point(own.half_angle * (1 - 2 * share))
+    return Strokes(own.point(own.half_angle * (1 - 2 * share)), labels.astype(jnp.int32), ends[-1])
+
+
+def _arc_brush(layout: SolventLayout, arcs: Arcs, pieces: Strokes) -> Brush:
+    """Return the brush of the level around the arcs."""
 
     def values(arc: jax.Array, point: Vector) -> jax.Array:
-        return layout.constants.probe - _take(arcs, arc).distance(point)
+        return layout.constants.probe - arcs.take(arc).distance(point)
 
-    return Brush(centres, labels.astype(jnp.int32), ends[-1], layout.sizes.windows.piece, values)
+    return Brush(pieces, layout.sizes.windows.piece, values)
 
 
 # Under a plain vmap, each step of a painting loop would copy the whole grid.
@@ -123,20 +111,23 @@ def _pieces(layout: SolventLayout, arcs: Arcs, count: jax.Array) -> Brush:
 def _search(layout: SolventLayout, atoms: Atoms) -> Surface:
     grid, constants = layout.grid, layout.constants
     caps, cap_needs = find_caps(layout, atoms)
-    contacts, arc_needs = find_contacts(layout, caps)
-    arcs = place_arcs(atoms, constants.probe, contacts)
-    pieces = _pieces(layout, arcs, arc_needs["arcs"])
+    arcs, arc_needs = find_arcs(layout, atoms, caps)
+    real = jnp.arange(len(arcs.radius)) < arc_needs["arcs"]
+    pieces = _pieces(layout, arcs, real)
+    rolled_on = jnp.where(real[:, None], arcs.atoms[:, :2], len(atoms.radii))
 
-    clearance = -paint(layout, jnp.full(grid.shape, -constants.reach), _spheres(layout, atoms))
+    far = jnp.full(grid.shape, -constants.reach)
+    clearance = -paint(layout, far, _sphere_brush(layout, atoms))
     level = jnp.full(grid.shape, -DEPTH * grid.spacing)
-    level = paint(layout, level, _faces(layout, atoms, caps, contacts, arc_needs["arcs"]))
-    level = paint(layout, level, pieces)
+    level = paint(layout, level, _face_brush(layout, atoms, caps, rolled_on))
+    level = paint(layout, level, _arc_brush(layout, arcs, pieces))
     level = jnp.where(clearance >= constants.probe, clearance, level)
-    needs = cap_needs | arc_needs | {"pieces": pieces.count}
+
     # The level has a kink at each atom's centre, where interpolation would fall short.
-    cells = components(grid.in_cells(atoms.positions))
+    cells = components(jnp.asarray(grid.in_cells(atoms.positions)))
     depths = jnp.maximum(caps.depths, -map_coordinates(level, cells, order=1, mode="nearest"))
-    return Surface(level, clearance, contacts, depths, needs)
+    needs = cap_needs | arc_needs | {"pieces": pieces.count}
+    return Surface(level, clearance, arcs, pieces, depths, needs)
 
 
 def find_surface(layout: SolventLayout, atoms: Atoms) -> Surface:
@@ -144,59 +135,18 @@ def find_surface(layout: SolventLayout, atoms: Atoms) -> Surface:
     return _search(*jax.lax.stop_gradient((layout, atoms)))
 
 
-@jax.custom_batching.sequential_vmap
-def _owners(layout: SolventLayout, atoms: Atoms, surface: Surface) -> tuple[jax.Array, jax.Array]:
-    """Return for each node the nearest atom, and the arc that sets the level; -1 for none."""
-    slack = _slack(layout)
-    arcs = place_arcs(atoms, layout.constants.probe, surface.contacts)
-    pieces = _pieces(layout, arcs, surface.needs["arcs"])
-    nearest = owners(layout, -surface.clearance, _spheres(layout, atoms), slack)
-    return nearest.ravel(), owners(layout, surface.level, pieces, slack).ravel()
-
-
-def _slack(layout: SolventLayout) -> jax.Array:
+def rounding_slack(layout: SolventLayout) -> jax.Array:
     """Return by how much rounding can part two evaluations of one distance."""
     core = jnp.asarray(layout.grid.core)
     return rounding_margin(core.dtype) * (1 + core.max() / 4)
 
 
-@jax.custom_jvp
-def _no_further(atoms: Atoms) -> Atoms:
-    return atoms
-
-
-@_no_further.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "The solvation energy has no second derivative by positions or radii, since the surface "
-        "crosses the grid in kinks; take first derivatives by those, and any order by the charges."
-    )
-
-
-@jax.custom_jvp
-def levels_at(
-    layout: SolventLayout, surface: Surface, nodes: jax.Array, atoms: Atoms
+@jax.custom_batching.sequential_vmap
+def find_owners(
+    layout: SolventLayout, atoms: Atoms, surface: Surface
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the level at these nodes and the clearance at all, differentiable once by atoms."""
-    return surface.level.ravel()[nodes], surface.clearance.ravel()
-
-
-@levels_at.defjvp
-def _levels_at_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    layout, surface, nodes, atoms = primals
-    atoms = _no_further(atoms)
-    grid, probe = layout.grid, layout.constants.probe
-    level, clearance = levels_at(layout, surface, nodes, atoms)
-    nearest, arc = _owners(layout, jax.lax.stop_gradient(atoms), surface)
-    on_face = (jnp.abs(level - clearance[nodes]) <= _slack(layout)) & (nearest[nodes] >= 0)
-    points = components(grid.points(nodes))
-    everywhere = jnp.meshgrid(*(axis.nodes for axis in grid.axes), indexing="ij")
-
-    def smooth(atoms: Atoms) -> tuple[jax.Array, jax.Array]:
-        arcs = _take(place_arcs(atoms, probe, surface.contacts), arc[nodes])
-        by_arc = jnp.where(arc[nodes] >= 0, -arcs.distance(points), 0)
-        by_face = _clearance(_take(atoms, nearest[nodes]), points)
-        outer = _clearance(_take(atoms, nearest), tuple(part.ravel() for part in everywhere))
-        return jnp.where(on_face, by_face, by_arc), jnp.where(nearest >= 0, outer, 0)
-
-    return (level, clearance), jax.jvp(smooth, (atoms,), (tangents[-1],))[1]
+    """Return for each node the nearest atom, and the arc that sets the level; -1 for none."""
+    slack = rounding_slack(layout)
+    nearest = owners(layout, -surface.clearance, _sphere_brush(layout, atoms), slack)
+    arc = owners(layout, surface.level, _arc_brush(layout, surface.arcs, surface.pieces), slack)
+    return nearest.ravel(), arc.ravel()

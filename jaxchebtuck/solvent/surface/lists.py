@@ -1,4 +1,4 @@
-"""Lists of a fixed capacity, and square roots that are safe to differentiate."""
+"""Lists of a fixed capacity, and vectors that are held as three arrays."""
 
 from typing import NamedTuple
 

@@ -12,20 +12,24 @@ from ..layout import SolventLayout
 from .lists import Vector
 
 
+class Strokes(NamedTuple):
+    """The ``(S, 3)`` centres of windows, the labels of their functions, and how many are real."""
+
+    centres: jax.Array
+    labels: jax.Array
+    count: jax.Array
+
+
 class Brush(NamedTuple):
     """Functions to paint.
 
     Attributes:
-        centres: The components of the centres of their windows.
-        labels: The number by which each function is known.
-        count: How many are real; the rest is padding.
+        strokes: Where.
         side: Of a window, in nodes.
         values: Takes a label and the coordinates of a window, and returns the values there.
     """
 
-    centres: Vector
-    labels: jax.Array
-    count: jax.Array
+    strokes: Strokes
     side: int
     values: Callable[[jax.Array, Vector], jax.Array]
 
@@ -38,9 +42,10 @@ def _maximum(
 ) -> jax.Array:
     """Raise the canvas to ``finish(values, label, corner)`` in each window."""
     grid = layout.grid
+    strokes = brush.strokes
     window = tuple(min(brush.side, count) for count in grid.shape)
     firsts = []
-    for axis, centres, side in zip(grid.axes, brush.centres, window, strict=True):
+    for axis, centres, side in zip(grid.axes, strokes.centres.T, window, strict=True):
         low = centres - brush.side * grid.spacing / 2
         below = jnp.sum(axis.nodes[None] < low[:, None], 1, dtype=jnp.int32)
         firsts.append(jnp.minimum(below, len(axis.nodes) - side))
@@ -57,20 +62,20 @@ def _maximum(
     def paint_one(index: jax.Array, canvas: jax.Array) -> jax.Array:
         corner = corners[index]
         old = lax.dynamic_slice(canvas, tuple(corner), window)
-        new = jnp.maximum(old, patch(brush.labels[index], corner))
+        new = jnp.maximum(old, patch(strokes.labels[index], corner))
         return lax.dynamic_update_slice(canvas, new, tuple(corner))
 
     batch = min(layout.sizes.tuning.rows(brush.side**3, 1), len(corners))
 
     def paint_many(step: jax.Array, canvas: jax.Array) -> jax.Array:
         # To paint the last one again changes nothing.
-        indices = jnp.minimum(step * batch + jnp.arange(batch), brush.count - 1)
-        patches = jax.vmap(patch)(brush.labels[indices], corners[indices])
+        indices = jnp.minimum(step * batch + jnp.arange(batch), strokes.count - 1)
+        patches = jax.vmap(patch)(strokes.labels[indices], corners[indices])
         numbers = lax.ScatterDimensionNumbers((1, 2, 3), (), (0, 1, 2))
         return lax.scatter_max(canvas, corners[indices], patches, numbers, mode="clip")
 
-    canvas = vary_like(canvas, brush.centres, brush.count)
-    steps = (jnp.minimum(brush.count, len(corners)) + batch - 1) // batch
+    canvas = vary_like(canvas, strokes)
+    steps = (jnp.minimum(strokes.count, len(corners)) + batch - 1) // batch
     return lax.fori_loop(0, steps, paint_one if batch == 1 else paint_many, canvas)
 
 
