@@ -1,9 +1,11 @@
 """The command's mode for a molecule in a solvent: its energy, its potential, and binding."""
 
 import argparse
+import contextlib
 import dataclasses
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from scipy.spatial import KDTree
 
 from .. import plot, units
 from .._base import checks
+from .._base.limits import MemoryLimitError
 from ..io.charges.radii import read_radii
 from ..io.charges.read import read_charges
 from ..io.text import as_path
@@ -91,6 +94,19 @@ def _read(path: Path, **keywords: Any) -> _Atoms:
         return _Atoms(*read_charges(path, **keywords), radii)
 
 
+@contextlib.contextmanager
+def _naming_the_flag() -> Iterator[None]:
+    """Make the solver's advice name ``--grid-spacing``, since ``--spacing`` is the map's."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except MemoryLimitError as error:
+        raise ValueError(str(error).replace("larger spacing", "larger --grid-spacing")) from None
+    texts = (str(own.message).replace("spacing=", "--grid-spacing ") for own in caught)
+    for text in dict.fromkeys(texts):
+        checks.warn(text)
+
+
 def _energy_text(energy: float) -> str:
     return f"{energy * units.KJ_PER_MOL:.2f} kJ/mol ({energy * units.KCAL_PER_MOL:.2f} kcal/mol)"
 
@@ -123,7 +139,8 @@ def _bind(
 def _outcome(
     atoms: _Atoms, result: Solvation, parts: dict[str, float], seconds: float, unit: units._Unit
 ) -> Outcome:
-    solvent, net = result.solvent, float(atoms.charges.sum())
+    solvent = result.solvent
+    net = float(atoms.charges.sum())
     low, high = unit.factor * np.percentile(result(result.surface(density=0.5)), [1, 99])
     figures: dict[str, object] = {
         "charges": len(atoms.charges),
@@ -177,10 +194,11 @@ def _run(options: argparse.Namespace, settings: Settings) -> Product:
 
     start = time.perf_counter()
     parts: dict[str, float] = {}
-    if ligand is None:
-        result = solvate(*atoms, solvent, **keywords)
-    else:
-        atoms, result, parts = _bind(atoms, ligand, solvent, keywords)
+    with _naming_the_flag():
+        if ligand is None:
+            result = solvate(*atoms, solvent, **keywords)
+        else:
+            atoms, result, parts = _bind(atoms, ligand, solvent, keywords)
     seconds = time.perf_counter() - start
 
     unit_name = options.units or "kT/e"

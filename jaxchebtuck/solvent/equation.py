@@ -28,7 +28,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, namespace
+from .._base.arrays import Array, SameArray, namespace
 from .coulomb import coulomb_sum
 from .grid import StretchedGrid, shifted
 from .layout import Atoms, SolventLayout
@@ -121,20 +121,20 @@ def spline_nodes(grid: StretchedGrid, positions: Array) -> tuple[Array, Array]:
     return centres[:, None] + (_SPLINE @ strides)[None], weights.reshape(-1, len(_SPLINE))
 
 
-def _across_shell(layout: SolventLayout, clearance: Array) -> Array:
+def _across_shell(layout: SolventLayout, clearance: SameArray) -> SameArray:
     """Map the shell in which the salt sets in, which is two spacings thick, onto (-1, 1).
 
     Inside the spheres the field is far stronger, so the shell never starts there.
     """
     spacing = layout.grid.spacing
-    return (
-        clearance - namespace(clearance).maximum(layout.constants.ion_radius, spacing)
-    ) / spacing
+    middle = namespace(clearance).maximum(layout.constants.ion_radius, spacing)
+    return (clearance - middle) / spacing
 
 
-def in_salt_shell(layout: SolventLayout, clearance: Array) -> Array:
+def in_salt_shell(layout: SolventLayout, clearance: SameArray) -> SameArray:
     """Flag the nodes whose cells hold some salt, but not all that they could."""
-    return (abs(_across_shell(layout, clearance)) < _SHELL_END) & layout.sizes.salt
+    distance = namespace(clearance).abs(_across_shell(layout, clearance))
+    return (distance < _SHELL_END) & layout.sizes.salt
 
 
 def _salt_share(layout: SolventLayout, clearance: jax.Array) -> jax.Array:
@@ -153,7 +153,8 @@ def assemble(
     layout: SolventLayout, surface: Surface, atoms: Atoms, charges: jax.Array, present: jax.Array
 ) -> Equation:
     """Return the equation of these charges inside this surface."""
-    grid, constants = layout.grid, layout.constants
+    grid = layout.grid
+    constants = layout.constants
     wet = surface.level.ravel() > 0
     shell = select(in_salt_shell(layout, surface.clearance), layout.sizes.capacities.shell)
     cuts, clearance, needs = find_cuts(layout, surface, atoms, shell.indices)
@@ -189,11 +190,10 @@ def assemble(
     excess = jnp.zeros_like(offset)
     if layout.sizes.salt:
         in_shell = jnp.where(shell.real, _salt_share(layout, clearance), 0)
-        beyond = (_across_shell(layout, surface.clearance.ravel()) >= _SHELL_END).astype(
-            charges.dtype
-        )
+        across = _across_shell(layout, surface.clearance.ravel())
+        beyond = (across >= _SHELL_END).astype(charges.dtype)
         salt = constants.dielectric * constants.screening * beyond.at[shell.indices].add(in_shell)
-        needs["shell"] = shell.count
+        needs["shell"] = shell.total
         # The grid's p lacks a constant, for the grounded ends. In the solvent v makes up for that,
         # and carries it into the molecule, where it must be taken off again.
         image = grid.image * charges.sum()
@@ -202,4 +202,4 @@ def assemble(
         inner = (vacuum + image) / constants.interior - excess
         screened = jnp.where(wet, vacuum / constants.dielectric, inner)
         network = network._replace(grounding=salt * grid.volumes(), screened=screened)
-    return Equation(network, offset, excess, vacuum, surface.needs | needs | {"leaks": leaks.count})
+    return Equation(network, offset, excess, vacuum, surface.needs | needs | {"leaks": leaks.total})

@@ -11,7 +11,7 @@ its low end, so that a step along an axis is a shift by that axis's stride.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -51,6 +51,11 @@ class StretchedAxis(NamedTuple):
     inverse_steps: Array
     modes: Array
     eigenvalues: Array
+
+    def cropped(self, trim: int) -> "StretchedAxis":
+        """Return the axis less so many nodes at each end, with all of its modes."""
+        nodes, widths, inverse_steps, modes = (part[trim:-trim] for part in self[:-1])
+        return StretchedAxis(nodes, widths, inverse_steps, modes, self.eigenvalues)
 
 
 @serializable
@@ -96,12 +101,7 @@ class StretchedGrid(NamedTuple):
 
     def cropped(self, trim: int) -> "StretchedGrid":
         """Return the grid less so many nodes at each end. Its ``invert`` is that of the whole."""
-        inner = slice(trim, -trim)
-        axes = (
-            StretchedAxis(*(part[inner] for part in axis[:-1]), axis.eigenvalues)
-            for axis in self.axes
-        )
-        return self._replace(axes=tuple(axes))
+        return self._replace(axes=tuple(axis.cropped(trim) for axis in self.axes))
 
     def without_faces(self, field: jax.Array) -> jax.Array:
         """Return a field with zeros on the outermost nodes."""
@@ -118,23 +118,32 @@ class StretchedGrid(NamedTuple):
         factors[along] = self.axes[along].inverse_steps
         return _outer(factors)
 
-    def invert(self, sources: jax.Array, screening: Array | float = 0.0) -> jax.Array:
-        """Solve (-laplacian + screening) u = sources / volumes, in the dtype of the sources.
+    def inverse(
+        self, dtype: np.dtype, screening: Array | float = 0.0
+    ) -> Callable[[jax.Array], jax.Array]:
+        """Return the solver of (-laplacian + screening) u = sources / volumes.
 
-        The operator is a Kronecker sum, so each axis's eigenvectors diagonalise it (Lynch, Rice and
-        Thomas). That takes six matrix products, each of which also turns the axes by one place.
+        The operator is a Kronecker sum, so each axis's eigenvectors diagonalise it. That takes six
+        matrix products, each of which also turns the axes by one place.
         """
-        dtype = sources.dtype
         modes = [axis.modes.astype(dtype) for axis in self.axes]
         x, y, z = (axis.eigenvalues.astype(dtype) for axis in self.axes)
-        field = sources
-        for matrix in modes:
-            field = einsum("nr,nm->rm", field.reshape(len(matrix), -1), matrix)
         spectrum = x[:, None, None] + y[None, :, None] + z[None, None, :]
-        field = field.ravel() / (spectrum.ravel() + jnp.asarray(screening, dtype))
-        for matrix in reversed(modes):
-            field = einsum("nm,rm->nr", matrix, field.reshape(-1, matrix.shape[1]))
-        return field.ravel()
+        gains = 1 / (spectrum.ravel() + jnp.asarray(screening, dtype))
+
+        def solve(field: jax.Array) -> jax.Array:
+            for matrix in modes:
+                field = einsum("nr,nm->rm", field.reshape(len(matrix), -1), matrix)
+            field = field.ravel() * gains
+            for matrix in reversed(modes):
+                field = einsum("nm,rm->nr", matrix, field.reshape(-1, matrix.shape[1]))
+            return field.ravel()
+
+        return solve
+
+    def invert(self, sources: jax.Array, screening: Array | float = 0.0) -> jax.Array:
+        """Apply the ``inverse`` once, in the dtype of the sources."""
+        return self.inverse(sources.dtype, screening)(sources)
 
 
 def _outer(factors: Sequence[Array]) -> jax.Array:

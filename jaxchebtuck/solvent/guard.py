@@ -15,7 +15,7 @@ WANTED_DEPTH = 2.0
 NEEDED_DEPTH = 1.8
 #: A traced energy is NaN where shallow charges are likely to have spoilt this share of it.
 ERROR_LIMIT = 0.03
-#: That error is about this times (1 - depth / needed depth)**2, by a fit to Kirkwood's spheres.
+#: That error is about this times (1 - depth / needed depth)**2: a ninth at one spacing deep.
 _ERROR_SCALE = 0.6
 
 
@@ -26,7 +26,8 @@ def is_shallow(depths: Array, spacing: Array | float) -> Array:
 
 def likely_error(layout: SolventLayout, charges: jax.Array, depths: jax.Array) -> jax.Array:
     """Estimate the error of the energy that is due to shallow charges."""
-    spacing, constants = layout.grid.spacing, layout.constants
+    spacing = layout.grid.spacing
+    constants = layout.constants
     shortfall = jnp.clip(1 - depths / (NEEDED_DEPTH * spacing), 0, 1)
     # The energy of a charge under a flat surface, as far as the grid can resolve it.
     own = charges**2 / (4 * constants.interior * jnp.maximum(depths, spacing / 2))

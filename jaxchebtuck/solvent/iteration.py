@@ -102,15 +102,18 @@ def advance(
 ) -> Iterate:
     """Iterate on the inner network to the tolerance, or until so many steps are taken in all."""
     box = layout.grid.cropped(layout.sizes.trim)
+    precondition = box.inverse(state.field.dtype, layout.constants.screening)
+    # As a factor, this lets XLA keep the stencil in one flat loop.
+    inside = jnp.sign(box.without_faces(box.volumes())).astype(state.field.dtype)
 
     def unfinished(state: Iterate) -> jax.Array:
         return (state.error > tol) & (state.steps < until)
 
     def step(state: Iterate) -> Iterate:
-        image = box.without_faces(network.apply(box, state.direction))
+        image = inside * network.apply(box, state.direction)
         length = state.square / jnp.sum(state.direction * image)
         residual = state.residual - length * image
-        descent = box.invert(residual, layout.constants.screening)
+        descent = precondition(residual)
         square = jnp.sum(residual * descent)
         return state._replace(
             field=state.field + length * state.direction,

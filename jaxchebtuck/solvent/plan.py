@@ -167,7 +167,8 @@ class SolventPlan:
 
     def _solve(self, molecule: Molecule, dtype: np.dtype, progress: bool | None) -> Solvation:
         own = self._centred(unstack(molecule)[0], dtype)
-        stopping, solvent = self._settings.stopping, self.solvent
+        stopping = self._settings.stopping
+        solvent = self.solvent
         layout = to_device(self._layout.for_search(), dtype)
         with progress_bar(layout, progress) as report:
             surface = sums.search(self._layout, own)
@@ -187,7 +188,8 @@ class SolventPlan:
         )
         margin = POTENTIAL_REACH + float(own.radii.max())
         domain = tuple((low - margin, high + margin) for low, high in self.domain)
-        radii, steps = own.radii[own.mask], int(state.steps)
+        radii = own.radii[own.mask]
+        steps = int(state.steps)
         return Solvation(energy, fields, radii, domain, self.spacing, solvent, steps, converged)
 
     def status(

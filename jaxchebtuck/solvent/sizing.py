@@ -157,7 +157,7 @@ class _Planner:
         # Tiny spheres must not make more bins than there are atoms.
         side = max(side, (np.prod(2 * core) / self.count) ** (1 / 3))
         bins = tuple(max(int(2 * half / side), 1) for half in core)
-        box = np.stack([centre - core, centre + core], 1)
+        box = list(zip(centre - core, centre + core, strict=True))
         tallies = (np.histogramdd(_spheres(own)[0], bins, box)[0] for own in self.molecules)
         capacity = _room(max(tally.max() for tally in tallies), 16)
         if capacity * math.prod(np.minimum(bins, 3)) >= self.count:
@@ -264,11 +264,12 @@ def _grid_capacities(layout: SolventLayout, molecule: Molecule, surface: Surface
     band = np.flatnonzero(cuts.in_band(level, grid.spacing))
     sides = np.array([cuts.in_solvent(level, band, stride) for stride in grid.strides])
     nodes = spline_nodes(grid, np.asarray(molecule.positions)[np.asarray(molecule.mask)])[0]
+    shell = in_salt_shell(layout, np.asarray(surface.clearance))
     return {
         "band": _room(len(band), 3072),
-        "cuts": _room(np.sum(sides[:, 1:] != sides[:, :-1]), 2048),
+        "cuts": _room(int(np.sum(sides[:, 1:] != sides[:, :-1])), 2048),
         "leaks": _room(np.sum(level[nodes] > 0), 256 + len(molecule.radii) // 2),
-        "shell": _room(2 * np.sum(in_salt_shell(layout, np.asarray(surface.clearance))), 1),
+        "shell": _room(int(shell.sum()), 4096 if layout.sizes.salt else 1),
     }
 
 

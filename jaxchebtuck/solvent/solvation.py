@@ -81,7 +81,8 @@ def finish(
     layout: SolventLayout, level: jax.Array, equation: Equation, problem: Problem, state: Iterate
 ) -> tuple[jax.Array, jax.Array]:
     """Return the energy of a solve, and the ``values`` of its ``SolvedFields``."""
-    grid, network = layout.grid, equation.network
+    grid = layout.grid
+    network = equation.network
     field = solution(layout, problem, state)
     energy = equation.energy(network.dissipation(grid, field))
     field -= equation.excess
@@ -172,7 +173,8 @@ class Solvation:
 
         On top of a charge, that charge's own Coulomb term is left out.
         """
-        array, fields = as_points(points, 3), self._fields
+        array = as_points(points, 3)
+        fields = self._fields
         coulomb = None
         if array.size / 3 * len(self._radii) > _DIRECT_PAIRS and not under_trace(self, array):
             box = np.array(self.domain) - np.asarray(fields.centre)[:, None] + [-1, 1]

@@ -41,7 +41,8 @@ def iterate(
     while error > stopping.tol and steps < stopping.max_steps:
         steps = min(steps + _STEPS_PER_REPORT, stopping.max_steps)
         state = sums.advance(layout, problem.network, state, stopping.tol, steps)
-        square, first = np.asarray(state.square), np.asarray(state.first)
+        square = np.asarray(state.square)
+        first = np.asarray(state.first)
         error = math.sqrt(abs(square) / first) if first else 0.0
         if not math.isnan(error):  # the residual falls geometrically
             report(math.log(max(error, stopping.tol)) / math.log(stopping.tol))

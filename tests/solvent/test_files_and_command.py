@@ -73,7 +73,7 @@ def test_radii_of_real_files(data):
         ("ion.pqr --ligand negative.pqr", "negative.pqr: some radii are negative"),
         ("ion.pqr --solvent --ligand ion.pqr", "receptor alone"),
         ("ion.pqr --solvent --ionic-strength -1", "--ionic-strength must be"),
-        ("ion.pqr --solvent --grid-spacing 0.001", "over the memory limit"),
+        ("ion.pqr --solvent --grid-spacing 0.001", "pass a larger --grid-spacing"),
         ("ion.pqr --solvent --save ion.npz", "--save cannot"),
         ("ion.pqr --solvent --cell 9,9,9", "--cell is for sums in vacuum"),
         ("ion.pqr --dielectric 4", "--dielectric is for a molecule in a solvent (--solvent)"),
@@ -84,6 +84,7 @@ def test_the_command_refuses(files, capsys, arguments, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_map_is_in_kt_at_the_solvents_temperature(files, capsys):
     flags = "ion.pqr --solvent --temperature 350 --map ion.dx --spacing 2.5 --plot ion.png --json"
     assert main(flags.split()) == 0

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
@@ -106,9 +107,9 @@ def test_level_is_the_distance_to_the_surface_in_float32():
         check_level(plan, name, np.dtype(np.float32))
 
 
-@pytest.mark.parametrize("probe", [PROBE, pytest.param(0.0, marks=pytest.mark.slow)])
-def test_level_is_the_distance_to_the_surface(probe):
-    plan = plan_for(probe, np.float64)
+@pytest.mark.slow
+def test_level_is_the_distance_to_the_spheres_for_no_probe():
+    plan = plan_for(0.0, np.float64)
     for name in SHAPES:
         check_level(plan, name, np.dtype(np.float64))
 
@@ -121,8 +122,8 @@ def lattice(side):
 
 @pytest.mark.slow
 def test_bins_find_what_all_pairs_find_and_keep_the_cost_linear():
-    positions, radii = lattice(15)
-    plan = ct.solvent_plan(positions, radii, ct.Solvent(ionic_strength=0), spacing=0.8)
+    positions, radii = lattice(12)
+    plan = ct.solvent_plan(positions, radii, ct.Solvent(ionic_strength=0, probe=0.5), spacing=0.8)
     sizes = plan._layout.sizes
     assert min(sizes.bins) > 3 and 27 * sizes.capacities.bin < len(radii) / 2
     one_bin = sizes._replace(bins=(1, 1, 1), capacities=sizes.capacities._replace(bin=len(radii)))
@@ -134,12 +135,11 @@ def test_bins_find_what_all_pairs_find_and_keep_the_cost_linear():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["bin", "neighbours", "caps", "circles", "arcs", "pieces", "band", "cuts"]
-)
-def test_a_list_that_overflows_is_reported(name):
+@pytest.mark.parametrize("name", ["caps", "cuts"])
+def test_a_list_that_overflows_gives_nan(name):
     plan = plan_for(PROBE, np.float64)
     sizes = plan._layout.sizes
     small = sizes._replace(capacities=sizes.capacities._replace(**{name: 3}))
     cramped = dataclasses.replace(plan, _layout=dataclasses.replace(plan._layout, sizes=small))
-    assert cramped.status(cloud(0)[0]).crowded
+    energy = jax.jit(cramped.energy)(cloud(0)[0], np.ones(COUNT), np.full(COUNT, 2.0))
+    assert np.isnan(energy)

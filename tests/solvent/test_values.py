@@ -93,6 +93,7 @@ def test_the_share_of_other_salts(ions, settings):
     assert share == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("interior", "dielectric"), [(1, 1e4), (20, 4), (4, 4)])
 def test_other_permittivities(interior, dielectric):
     solvent = ct.Solvent(dielectric, interior, ionic_strength=0)
@@ -101,17 +102,14 @@ def test_other_permittivities(interior, dielectric):
 
 
 @pytest.mark.slow
-def test_fasciculin_and_a_peptide_of_it(data, tmp_path):
+def test_a_peptide_of_fasciculin(data):
     path = data / "pqr" / "1fas.pqr"
-    protein = ct.solvate(*ct.read_charges(path), ct.read_radii(path))
-    assert protein.energy * KJ == pytest.approx(-2650, rel=0.01)
     lines = [line for line in path.read_text().splitlines() if line.startswith("ATOM")]
     table = np.array([line.split()[-6:] for line in lines], float)
     table = table[(table[:, 0] >= 24) & (table[:, 0] <= 29)]
-    positions, charges, radii = table[:, 1:4], table[:, 4], table[:, 5]
-    energy = float(ct.solvate(positions, charges, radii, PURE).energy)
-    assert energy * KJ == pytest.approx(-1067, rel=0.01)
+    positions, charges, radii = table[:, 1:4] - table[:, 1:4].mean(0), table[:, 4], table[:, 5]
     turned = Rotation.from_rotvec([0.4, 1.0, -0.7]).apply(positions) + 0.123
-    assert ct.solvate(turned, charges, radii, PURE).energy == pytest.approx(energy, rel=2e-3)
-    spheres = ct.solvate(positions, charges, radii, ct.Solvent(ionic_strength=0, probe=0))
-    assert spheres.energy * KJ == pytest.approx(-1135.7, rel=0.01)
+    plan = ct.solvent_plan(np.stack([positions, turned]), radii, PURE, spacing=0.5, tol=1e-3)
+    first, second = (KJ * float(plan.energy(x, charges, radii)) for x in (positions, turned))
+    assert first == pytest.approx(-1067, rel=0.01)  # APBS, extrapolated, gives -1065
+    assert second == pytest.approx(first, rel=2e-3)

@@ -180,4 +180,4 @@ def find_arcs(layout: SolventLayout, atoms: Atoms, caps: Caps) -> tuple[Arcs, di
         sine=jnp.sin(half_angle),
         atoms=jnp.hstack([atom[:, None], touched]),
     )
-    return arcs, {"circles": circles.count, "arcs": found.count}
+    return arcs, {"circles": circles.total, "arcs": found.total}

@@ -79,7 +79,7 @@ def _bins_around(shape: tuple[int, ...], places: jax.Array) -> jax.Array:
     first = jnp.clip(places - 1, 0, (shape - spans)[None].astype(np.int32))
     offsets = np.ravel_multi_index(tuple(np.indices(tuple(spans)).reshape(3, -1)), shape)
     corner = (first[:, 0] * shape[1] + first[:, 1]) * shape[2] + first[:, 2]
-    return corner[:, None] + offsets[None].astype(np.int32)
+    return corner[:, None] + np.array([offsets], np.int32)
 
 
 def _nested(axes: Vector, cosines: jax.Array) -> jax.Array:

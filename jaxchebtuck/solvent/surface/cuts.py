@@ -79,7 +79,8 @@ def find_cuts(
     layout: SolventLayout, surface: Surface, atoms: Atoms, far: jax.Array
 ) -> tuple[Cuts, jax.Array, dict[str, jax.Array]]:
     """Return the cuts, the clearance at the nodes ``far``, and the capacities needed."""
-    grid, capacities = layout.grid, layout.sizes.capacities
+    grid = layout.grid
+    capacities = layout.sizes.capacities
     level = surface.level.ravel()
     band = select(in_band(level, grid.spacing), capacities.band)
     wet = jnp.stack([jnp.stack(in_solvent(level, band.indices, step)) for step in grid.strides])
@@ -100,5 +101,5 @@ def find_cuts(
     fractions = start + jnp.where(found.real, within, 0) / _PARTS
     along = axes[:, None] == jnp.arange(3)[None]
     points = jnp.stack(grid.points(nodes), 1) + grid.spacing * fractions[:, None] * along
-    needs = {"band": band.count, "cuts": found.count}
+    needs = {"band": band.total, "cuts": found.total}
     return Cuts(axes, nodes, signs, fractions, points), clearance, needs

@@ -53,7 +53,7 @@ def _atom_brush(
     atoms: Atoms, flags: jax.Array, side: int, values: Callable[[jax.Array, Vector], jax.Array]
 ) -> Brush:
     chosen = select(flags, len(flags))
-    strokes = Strokes(atoms.positions[chosen.indices], chosen.indices, chosen.count)
+    strokes = Strokes(atoms.positions[chosen.indices], chosen.indices, chosen.total)
     return Brush(strokes, side, values)
 
 
@@ -101,7 +101,7 @@ def _arc_brush(layout: SolventLayout, arcs: Arcs, pieces: Strokes) -> Brush:
     """Return the brush of the level around the arcs."""
 
     def values(arc: jax.Array, point: Vector) -> jax.Array:
-        return layout.constants.probe - arcs.take(arc).distance(point)
+        return -arcs.take(arc).distance(point) + layout.constants.probe
 
     return Brush(pieces, layout.sizes.windows.piece, values)
 
@@ -109,7 +109,8 @@ def _arc_brush(layout: SolventLayout, arcs: Arcs, pieces: Strokes) -> Brush:
 # Under a plain vmap, each step of a painting loop would copy the whole grid.
 @jax.custom_batching.sequential_vmap
 def _search(layout: SolventLayout, atoms: Atoms) -> Surface:
-    grid, constants = layout.grid, layout.constants
+    grid = layout.grid
+    constants = layout.constants
     caps, cap_needs = find_caps(layout, atoms)
     arcs, arc_needs = find_arcs(layout, atoms, caps)
     real = jnp.arange(len(arcs.radius)) < arc_needs["arcs"]
@@ -126,7 +127,7 @@ def _search(layout: SolventLayout, atoms: Atoms) -> Surface:
     # The level has a kink at each atom's centre, where interpolation would fall short.
     cells = components(jnp.asarray(grid.in_cells(atoms.positions)))
     depths = jnp.maximum(caps.depths, -map_coordinates(level, cells, order=1, mode="nearest"))
-    needs = cap_needs | arc_needs | {"pieces": pieces.count}
+    needs = cap_needs | arc_needs | {"pieces": pieces.total}
     return Surface(level, clearance, arcs, pieces, depths, needs)
 
 

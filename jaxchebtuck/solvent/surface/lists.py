@@ -11,11 +11,11 @@ class Selection(NamedTuple):
 
     indices: jax.Array
     real: jax.Array
-    count: jax.Array
+    total: jax.Array
 
 
 def select(flags: jax.Array, capacity: int) -> Selection:
-    """List the flags that are set. If ``count`` exceeds the capacity, the last are left out."""
+    """List the flags that are set. If ``total`` exceeds the capacity, the last are left out."""
     flags = flags.ravel()
     ranks = jnp.cumsum(flags, dtype=jnp.int32)
     places = jnp.where(flags, ranks - 1, capacity)

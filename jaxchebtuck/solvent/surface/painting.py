@@ -17,7 +17,7 @@ class Strokes(NamedTuple):
 
     centres: jax.Array
     labels: jax.Array
-    count: jax.Array
+    total: jax.Array
 
 
 class Brush(NamedTuple):
@@ -69,13 +69,13 @@ def _maximum(
 
     def paint_many(step: jax.Array, canvas: jax.Array) -> jax.Array:
         # To paint the last one again changes nothing.
-        indices = jnp.minimum(step * batch + jnp.arange(batch), strokes.count - 1)
+        indices = jnp.minimum(step * batch + jnp.arange(batch), strokes.total - 1)
         patches = jax.vmap(patch)(strokes.labels[indices], corners[indices])
         numbers = lax.ScatterDimensionNumbers((1, 2, 3), (), (0, 1, 2))
         return lax.scatter_max(canvas, corners[indices], patches, numbers, mode="clip")
 
     canvas = vary_like(canvas, strokes)
-    steps = (jnp.minimum(strokes.count, len(corners)) + batch - 1) // batch
+    steps = (jnp.minimum(strokes.total, len(corners)) + batch - 1) // batch
     return lax.fori_loop(0, steps, paint_one if batch == 1 else paint_many, canvas)
 
 
