@@ -33,7 +33,8 @@ def _facets(level: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
         nodes = np.argwhere(np.diff(level > 0, axis=axis))
         low = level[tuple(nodes.T)]
         cuts.append(nodes + np.outer(low / (low - level[tuple((nodes + step).T)]), step))
-        first, second = np.roll(step, 1), np.roll(step, 2)
+        first = np.roll(step, 1)
+        second = np.roll(step, 2)
         ring = nodes[:, None] - np.array([0 * step, first, first + second, second])
         rings.append(np.where(low[:, None, None] > 0, ring[:, ::-1], ring))
     cells = np.ravel_multi_index(tuple(np.concatenate(rings).reshape(-1, 3).T), level.shape)
@@ -108,7 +109,8 @@ def surface(
     space.add_collection3d(
         Poly3DCollection(facets, facecolors=shades, edgecolors=shades, linewidths=0.3)
     )
-    low, high = facets.min((0, 1)), facets.max((0, 1))
+    low = facets.min((0, 1))
+    high = facets.max((0, 1))
     space.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     space.set_proj_type("ortho")
     space.set_box_aspect(high - low, zoom=1.25)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import Array, ArrayLike, is_traced
-from ..particles import charges as particles
+from ..particles import inputs as particles
 
 _RADII_ADVICE = "pass one radius in Å per atom, as read_radii gives them for a PQR file"
 
@@ -75,8 +75,10 @@ def as_molecule(
 def check_values(molecule: Molecule) -> None:
     """Refuse what is known to be wrong among the atoms that are present. Traced values pass."""
     positions, charges, radii, mask = molecule
-    particles.check_present(positions, mask, "positions")
-    particles.check_present(charges, mask, "charges")
+    if not is_traced(positions, mask):
+        checks.check_finite(np.where(np.asarray(mask)[..., None], positions, 0), "positions")
+    if not is_traced(charges, mask):
+        checks.check_finite(np.where(mask, charges, 0), "charges")
     if not is_traced(radii, mask):
         _check_radii(radii, mask)
 

@@ -12,7 +12,8 @@ from .._base.arrays import round_up
 from .._base.checks import Domain
 from .._base.limits import check_memory, memory_limit
 from .._base.tuning import tuning
-from ..particles.plan import Plan, plan
+from ..particles.making import plan
+from ..particles.plan import Plan
 from . import guard, sums
 from .coulomb import DIRECT_LIMIT, PLAN_TOL
 from .equation import in_salt_shell, spline_nodes
