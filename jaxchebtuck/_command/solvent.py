@@ -208,9 +208,8 @@ def _run(options: argparse.Namespace, settings: Settings) -> Product:
         _outcome(atoms, result, parts, seconds, unit),
         map_domain=checks.as_domain(np.stack(corners, 1)),
         units=unit,
-        draw=lambda figure: plot.surface(
-            result, ax=figure.add_subplot(projection="3d"), units=unit_name
-        ),
+        draw=lambda ax: plot.surface(result, ax=ax, units=unit_name),
+        projection="3d",
     )
 
 
