@@ -269,7 +269,7 @@ def _grid_capacities(layout: SolventLayout, molecule: Molecule, surface: Surface
     return {
         "band": _room(len(band), 3072),
         "cuts": _room(int(np.sum(sides[:, 1:] != sides[:, :-1])), 2048),
-        "leaks": _room(np.sum(level[nodes] > 0), 256 + len(molecule.radii) // 2),
+        "leaks": _room(int(np.sum(level[nodes] > 0)), 256 + len(molecule.radii) // 2),
         "shell": _room(int(shell.sum()), 4096 if layout.sizes.salt else 1),
     }
 
