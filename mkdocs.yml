@@ -13,6 +13,7 @@ nav:
       - small.md
       - sources.md
       - recipes.md
+      - solvent.md
   - Functions:
       - functions.md
       - constructing.md

@@ -31,6 +31,7 @@ OVERVIEW = "api.md"
 REFERENCE_PAGES = {
     "particles": "Sums over charges",
     "lattice": "Sums over charges",
+    "solvent": "Molecules in water",
     "kernels": "Kernels",
     "function": "Functions",
     "chebyshev": "Functions",

@@ -13,6 +13,7 @@ from .construct.scattered.fit import fit
 from .construct.values import from_values
 from .function.chebtuck import ChebTuck, stack
 from .function.table import Table
+from .io.charges.radii import read_radii
 from .io.charges.read import Structure, read_charges, read_structure
 from .io.grids.files import read_grid, write_grid
 from .io.grids.nuclei import read_nuclei
@@ -26,6 +27,9 @@ from .particles.fixed import potential
 from .particles.making import plan, plan_by_size
 from .particles.plan import Plan
 from .particles.potential import Potential
+from .solvent.medium import Solvent
+from .solvent.plan import SolventPlan, solvate, solvent_plan
+from .solvent.solvation import Solvation
 from .tensor import CP, Tucker
 
 __version__ = "0.2.0"
@@ -45,6 +49,9 @@ __all__ = [
     "Report",
     "Slater",
     "SmearedCoulomb",
+    "Solvation",
+    "Solvent",
+    "SolventPlan",
     "Structure",
     "Table",
     "Tucker",
@@ -70,10 +77,13 @@ __all__ = [
     "read_charges",
     "read_grid",
     "read_nuclei",
+    "read_radii",
     "read_structure",
     "rs",
     "save",
     "set_memory_limit",
+    "solvate",
+    "solvent_plan",
     "stack",
     "tensor",
     "units",

@@ -52,3 +52,9 @@ def _factor(name: str) -> _Unit:
         if str(name).lower() in (key.lower(), label.lower()):
             return _Unit(factor, label)
     raise ValueError(f"units is {name!r}; use one of {', '.join(known)}.")
+
+
+def _factor_at(name: str, temperature: float) -> _Unit:
+    """Return a unit of potential by its name, with kT at this temperature."""
+    unit = _factor(name)
+    return unit._replace(factor=kt_per_e(temperature)) if unit.label == "kT/e" else unit

@@ -13,7 +13,7 @@ import jaxchebtuck as ct
 
 LAYERS = [
     *("_base", "_jax", "chebyshev", "tensor", "function", "construct", "kernels", "operators"),
-    *("space", "near", "far", "particles", "lattice", "rs", "io", "plot", "_command"),
+    *("space", "near", "far", "particles", "solvent", "lattice", "rs", "io", "plot", "_command"),
 ]
 
 

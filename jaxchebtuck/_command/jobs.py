@@ -17,6 +17,7 @@ from ..particles.calls import Call, check_structures
 from ..particles.fixed import potential
 from ..particles.geometry.cell import as_pbc
 from ..particles.potential import Potential
+from ..solvent.solvation import Solvation
 from ..space.vectors import length
 from ..units import _Unit
 
@@ -33,7 +34,7 @@ class Outcome(NamedTuple):
     ``height`` and ``limit`` are the plane and the end of the colours, where a picture needs them.
     """
 
-    result: ChebTuck | Potential
+    result: ChebTuck | Potential | Solvation
     figures: dict[str, object]
     lines: list[tuple[str, str]]
     height: float | None = None
@@ -123,6 +124,7 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
         "net_charge": float(charges.sum()),
         "cell": None if cell is None else cell.tolist(),
         "pbc": pbc,
+        "medium": "vacuum",
         "kernel": repr(kernel),
         "tol": tol,
         "cutoff": phi.cutoff,
@@ -135,6 +137,7 @@ def charges_job(system: Structure, kernel: Kernel, tol: float, units: _Unit) -> 
     lines = [
         ("charges", f"{len(charges):,}, net {round(charges.sum(), 6) + 0:+.6g} e"),
         *_cell_lines(system),
+        ("medium", "vacuum; for a molecule in water, pass --solvent"),
         ("kernel", f"{kernel}, with a cutoff of {phi.cutoff:.3g} Å"),
         *lines,
         (

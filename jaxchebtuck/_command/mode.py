@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.checks import Domain
 from ..kernels.radial import Kernel
 from ..units import _Unit
 from .jobs import Outcome
@@ -39,12 +40,18 @@ class Product(NamedTuple):
             result's domain.
         on_grid: Gives a map's values, where the result is only a part of them.
         draw: Then draws the picture, on the ``Axes`` that it is given.
+        projection: That of those ``Axes``, such as ``"3d"``.
+        map_domain: The box of a map, if it is less than the result's domain.
+        units: Those of a map, in place of what the settings say.
     """
 
     outcome: Outcome
     map_axes: tuple[np.ndarray, ...] | None = None
     on_grid: Callable[..., Array] | None = None
-    draw: Callable[[Any], None] | None = None
+    draw: Callable[[Any], object] | None = None
+    projection: str | None = None
+    map_domain: Domain | None = None
+    units: _Unit | None = None
 
 
 class Mode(NamedTuple):

@@ -14,6 +14,7 @@ from ..io.atomic import replacing
 from ..io.grids.files import write_grid
 from ..io.saved import save
 from ..io.text import as_path, suffix
+from ..solvent.solvation import Solvation
 from .mode import Product, Settings
 
 #: The suffixes that each output may have. A saved object may have any.
@@ -31,7 +32,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--save", type=as_path, metavar="FILE.npz", help="save the result for jaxchebtuck.load")
     add("--map", type=as_path, metavar="FILE.dx", help="write a DX or cube map for a viewer")
     add("--spacing", type=float, help="the map's spacing in Å (default: 0.5, or a grid's own)")
-    add("--plot", type=as_path, metavar="FILE.png", help="draw a slice (PNG, PDF or SVG)")
+    add(
+        "--plot", type=as_path, metavar="FILE.png", help="draw a slice or a surface (PNG, PDF, SVG)"
+    )
     add("--json", action="store_true", help="print the figures as JSON")
 
 
@@ -77,8 +80,8 @@ def _draw(path: Path, product: Product, units: str | None) -> None:
     figure = Figure(layout="compressed")
     outcome = product.outcome
     if product.draw:
-        product.draw(figure.subplots())
-    else:
+        product.draw(figure.add_subplot(projection=product.projection))
+    elif not isinstance(outcome.result, Solvation):
         plot.slice(
             outcome.result,
             value=outcome.height,
@@ -94,13 +97,15 @@ def _draw(path: Path, product: Product, units: str | None) -> None:
 def write(options: argparse.Namespace, settings: Settings, product: Product) -> None:
     """Write each file that was asked for."""
     result = product.outcome.result
-    if options.save:
+    if options.save and not isinstance(result, Solvation):  # its mode refuses the flag
         save(options.save, result)
     if options.map:
         axes = product.map_axes
+        domain = product.map_domain or result.domain
+        units = product.units or settings.units
         if axes is None or options.spacing:
-            axes = _even_axes(result.domain, options.spacing or _DEFAULT_SPACING)
+            axes = _even_axes(domain, options.spacing or _DEFAULT_SPACING)
         on_grid = product.on_grid or result.on_grid
-        write_grid(options.map, settings.units.factor * on_grid(*axes), axes)
+        write_grid(options.map, units.factor * on_grid(*axes), axes)
     if options.plot:
         _draw(options.plot, product, options.units)

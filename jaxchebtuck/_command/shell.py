@@ -14,12 +14,13 @@ from .._base import checks
 from ..io.text import as_path
 from ..kernels.radial import Coulomb, InversePower, Kernel, Matern, Slater, SmearedCoulomb, Yukawa
 from ..units import _factor
-from . import charges, density, grid, inputs, outputs
+from . import charges, density, grid, inputs, outputs, solvent
 from .jobs import Outcome
 from .mode import Mode, Settings
 
 #: The first that applies is run. The last one always applies.
 MODES = (
+    solvent.MODE,
     density.MODE,
     grid.MODE,
     charges.MODE,

@@ -10,6 +10,7 @@ from .isosurfaces import isosurface
 from .lines import line
 from .planes import error_map, field, slice
 from .sensitivity import sobol
+from .surface import surface
 
 __all__ = [
     "coefficients",
@@ -20,4 +21,5 @@ __all__ = [
     "singular_values",
     "slice",
     "sobol",
+    "surface",
 ]

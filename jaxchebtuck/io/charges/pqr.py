@@ -135,4 +135,5 @@ def read_pqr(file: TextFile, options: ReadOptions) -> Reading:
         return Reading(_in_given_order(file, atoms, options), "", ChosenBy.CALLER, records.finish())
     if len(atoms):
         pdb.check_last_numbers(file, atoms, signs, records.deposited)
-    return Reading(atoms[:, :4], "the number before the radius", ChosenBy.FORMAT, records.finish())
+    source = "the number before the radius"
+    return Reading(atoms[:, :4], source, ChosenBy.FORMAT, records.finish(), radii=atoms[:, 4])

@@ -38,12 +38,14 @@ class Reading(NamedTuple):
         source: Where the charges stood, for a message, such as "field 9".
         chosen_by: Why they were taken from there.
         cell: The cell, if the file has one.
+        radii: Shape ``(N,)``, if the format has them.
     """
 
     atoms: np.ndarray
     source: str
     chosen_by: ChosenBy
     cell: Cell | None = None
+    radii: np.ndarray | None = None
 
 
 def choose_charges(columns: Mapping[str, np.ndarray], warn: Callable[[str], None]) -> str:
