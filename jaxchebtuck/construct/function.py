@@ -145,12 +145,16 @@ def from_function(  # type: ignore[misc]
     about ``30 * tol * max|f|``, and gives a ``ConvergenceWarning`` if a limit comes first. Each
     component of a vector value is held to its own size.
 
+    From five variables on, fibres and a tensor-train cross keep the samples to hundreds or
+    thousands, and no point is sampled twice.
+
     Args:
         fn: Maps one point ``(d,)`` to a scalar or an array, in JAX. With one variable, a result of
             shape ``(1,)`` counts as a scalar.
         domain: One ``(low, high)`` pair per axis.
         method: ``"full"`` samples whole grids. ``"cross"`` samples fibres, and is eager.
-            ``"auto"`` takes fibres unless the grid is small or the ranks are near the nodes.
+            ``"auto"`` takes fibres unless the grid is small or, in up to four variables, the ranks
+            are near the nodes.
         batched: If true, ``fn`` maps a NumPy array ``(P, d)`` to ``(P, *shape)`` and need not be
             JAX code. ``(P, 1)`` counts as scalars.
         nodes: The Chebyshev nodes per axis.
@@ -168,6 +172,10 @@ def from_function(  # type: ignore[misc]
 
     Returns:
         The ``ChebTuck``, and with ``full_output`` its ``Report``.
+
+    Raises:
+        MemoryLimitError: In five or more variables, as soon as the samples show that the core
+            would pass the memory limit.
 
     Examples:
         >>> import jax.numpy as jnp, jaxchebtuck as ct

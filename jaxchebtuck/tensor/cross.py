@@ -1,6 +1,10 @@
 """Adaptive cross approximation: a basis that grows by Gaussian elimination. Host code."""
 
 import numpy as np
+import scipy.linalg
+
+# Its square is below the rounding of any Gram matrix that ``stable_rows`` accepts.
+_RIDGE = 1e-12
 
 
 class CrossBasis:
@@ -61,3 +65,25 @@ def telling_columns(residual: np.ndarray, allowed: np.ndarray) -> list[int]:
         chosen.append(int(column))
         residual = residual - np.outer(residual[:, column], residual[row] / residual[row, column])
     return chosen
+
+
+def stable_rows(basis: np.ndarray, rows: list[int], largest: float) -> tuple[list[int], np.ndarray]:
+    """Extend ``rows`` until they determine any vector in the span of an orthonormal basis.
+
+    This is the greedy step of the rectangular maxvol algorithm (Mikhalev and Oseledets, 2018). No
+    row is given up, since samples have been spent on each.
+
+    Returns:
+        The rows, and the matrix that recovers such a vector from its entries there, by least
+        squares. None of that matrix's rows has a norm above ``largest``.
+    """
+    rows = list(rows)
+    # The ridge makes a direction that the rows do not see yet outweigh all others.
+    ridge = _RIDGE * np.eye(basis.shape[1])
+    while True:
+        triangle = np.linalg.qr(np.vstack([basis[rows], ridge]), mode="r")
+        scaled = scipy.linalg.solve_triangular(triangle, basis.T, "T").T
+        gains = np.linalg.norm(scaled, axis=1)
+        if not gains.max() > largest:
+            return rows, scaled @ scaled[rows].T
+        rows.append(int(gains.argmax()))

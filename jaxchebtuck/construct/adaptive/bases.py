@@ -26,6 +26,10 @@ _BEYOND_NODES = len(_OFF_GRID) + 1
 _MOST_FIRST_LINES = 4
 # A small budget may lower the nodes of the first fibres, down to this.
 _FEWEST_NODES = 3
+# A train spends no more samples on a tail that doubling leaves above this share of what it was,
+# if that is below this multiple of tol. Simulators often have such noise.
+_STAGNANT = 0.7
+_HARMLESS = 3
 
 
 class CoreCost(NamedTuple):
@@ -93,7 +97,7 @@ class FibreBases:
         evidence = self._evidence
         seen = np.abs(evidence.values[:, largest(evidence.values) > 0])
         rows = np.unique(seen.argmax(0))[:_MOST_FIRST_LINES] if seen.size else [0]
-        peaks = evidence.points[rows]
+        peaks = evidence.points[rows[: 1 if self._target.by_train else None]]
         while not self._target.permits(self._first_cost(len(peaks))):
             longest = int(np.argmax(self.nodes))
             if len(peaks) > 1:
@@ -102,7 +106,13 @@ class FibreBases:
                 self._bases[longest] = CrossBasis((self.nodes[longest] // 2) | 1)
             else:
                 return False
-        return all(self.add(axis, peaks) for axis in range(len(self._bases)))
+        for axis in range(len(self._bases)):
+            if not self.add(axis, peaks):
+                return False
+            if self._target.by_train:
+                # In many variables a random point may be far down a peak. This one climbs it.
+                peaks[:, axis] = self.pivots(axis)[0]
+        return True
 
     def _first_cost(self, lines: int, done: int | None = None) -> float:
         """Return the samples of the first core, and of the empty bases but for the one ``done``."""
@@ -154,6 +164,7 @@ class FibreBases:
         off_grid = target.on_lines(axis, _OFF_GRID, through)
         # A line may have been chosen for a peak at its point, which the nodes can step over.
         own = target.at(through)
+        earlier_tail = np.full_like(target.scale, np.inf)
         while True:
             series = to_coefficients(fibres)
             at_off_grid = series_at(unfold(series, 0), _OFF_GRID).reshape(off_grid.shape)
@@ -161,16 +172,28 @@ class FibreBases:
             miss = np.maximum(largest(at_off_grid - off_grid), largest(at_own - own))
             if target.resolves(axis, fibres) and target.accepts(miss):
                 return fibres
+            tail = np.maximum(tail_size(fibres), miss / 10)
+            if target.by_train and self._is_noise(tail, earlier_tail):
+                target.give_up_on(tail)
+                return fibres
+            earlier_tail = tail
             count = 2 * len(fibres) - 1
             needed = len(fibres) * len(through) + self._first_cost(len(through), axis)
             if not self.permits(needed, axis, len(through), count):
-                target.give_up_on(np.maximum(tail_size(fibres), miss / 10))
+                target.give_up_on(tail)
                 return fibres
             finer = np.empty((count, *fibres.shape[1:]))
             finer[::2] = fibres
             finer[1::2] = target.on_lines(axis, chebyshev_nodes(count)[1::2], through)
             fibres = finer
             self._double(axis)
+
+    def _is_noise(self, tail: np.ndarray, earlier: np.ndarray) -> bool:
+        """Tell whether twice the nodes left a tail as it was, and it is too small to matter."""
+        target = self._target
+        resolved = tail <= target.negligible + target.noise
+        harmless = (tail > _STAGNANT * earlier) & (tail < _HARMLESS * target.tol * target.scale)
+        return bool((resolved | harmless).all())
 
     def _double(self, axis: int) -> None:
         """Put nodes between an axis's own. Its fibres were resolved, so their series give those."""

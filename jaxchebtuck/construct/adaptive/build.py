@@ -1,8 +1,8 @@
 """One adaptive build, from the choice of method to the report.
 
 A ``Target`` says how small an error must be, and ``Evidence`` holds the samples that test a result.
-Either ``refinement`` or ``cross`` makes a series, and ``polishing`` cuts it to size. All of this
-runs in NumPy, where a new shape costs no compilation.
+One of ``refinement``, ``cross`` and ``train_cross`` makes a series, and ``polishing`` cuts it to
+size. All of this runs in NumPy, where a new shape costs no compilation.
 """
 
 import math
@@ -16,22 +16,25 @@ from ...chebyshev.nodes import chebyshev_nodes
 from ...function.chebtuck import ChebTuck, assemble
 from ...tensor import components, truncation
 from ...tensor.formats import Tucker
+from ...tensor.train import Train
 from ..options import Options
 from ..report import Outcome, Report
+from ..sampling.host_series import HostSeries
 from ..sampling.samplers import Sampler
 from . import refinement
 from .cross import TuckerCross
 from .evidence import Evidence
 from .faults import describe_miss, missed_components
-from .polishing import Approximation, measure_errors, polish
-from .target import FIRST_NODES, MOST_NODES, NOISE_MARGIN, Limit, Target, largest
+from .polishing import Approximation, capped_train, measure_errors, polish
+from .target import FIRST_NODES, FIRST_TRAIN_NODES, MOST_NODES, NOISE_MARGIN, Limit, Target, largest
+from .train_cross import TrainCross, check_core
 
 
 def _first_grid(target: Target) -> np.ndarray | None:
     """Sample the grid that the method starts from, if it has one and there is room."""
     method = target.options.method
     least = target.options.min_nodes
-    if target.nodes is not None or (method == "cross" and least is None):
+    if target.nodes is not None or (least is None and (method == "cross" or target.by_train)):
         return None
     nodes = refinement.first_nodes(target)
     size = math.prod(nodes)
@@ -54,8 +57,11 @@ def _fibre_nodes(target: Target) -> list[int]:
     """Return the nodes that the first fibres have."""
     if target.nodes is not None:
         return list(target.nodes)
-    least = np.maximum(refinement.first_nodes(target), target.sampler.least_nodes)
-    return (np.clip(least, FIRST_NODES, MOST_NODES) | 1).tolist()
+    if target.by_train:
+        least = np.maximum(target.options.min_nodes or 1, FIRST_TRAIN_NODES)
+    else:
+        least = np.maximum(refinement.first_nodes(target), FIRST_NODES)
+    return (np.clip(target.sampler.least_nodes, least, MOST_NODES) | 1).tolist()
 
 
 def _constant(evidence: Evidence) -> Approximation:
@@ -72,6 +78,10 @@ def _by_method(evidence: Evidence) -> tuple[Approximation, bool]:
     target = evidence.target
     method = target.options.method
     values = _first_grid(target)
+    if target.by_train:
+        if values is not None:
+            evidence.watch_worst(refinement.as_patch(values), np.zeros(1))
+        return TrainCross(evidence, _fibre_nodes(target)).run() or _constant(evidence), False
     if values is None:
         evidence.watch_corners()
     else:
@@ -97,13 +107,17 @@ def _capped(
     evidence: Evidence, found: Approximation, wanted: truncation.Request
 ) -> tuple[Approximation, float]:
     """Lower the ranks to those given. Also return the largest relative Frobenius change."""
-    alike, norms = components.balanced(np.asarray(found.series.core), wanted.ndim)
-    source = Tucker(alike, found.series.factors)
-    result = truncation.truncate(source, wanted._replace(tol=None), measure=True)
-    core, factors = to_host(result.tucker)
-    series = Tucker(core * norms, factors)
+    series: HostSeries
+    if isinstance(found.series, Train):
+        series, change, norms = capped_train(found.series, wanted.ranks)
+    else:
+        alike, norms = components.balanced(np.asarray(found.series.core), wanted.ndim)
+        source = Tucker(alike, found.series.factors)
+        result = truncation.truncate(source, wanted._replace(tol=None), measure=True)
+        core, factors = to_host(result.tucker)
+        series = Tucker(core * norms, factors)
+        change = float(result.error)
     errors = np.maximum(found.errors, largest(measure_errors(evidence, series)))
-    change = float(result.error)
     return Approximation(series, errors, found.cut + change * norms), change
 
 
@@ -123,8 +137,11 @@ def _clear_of_underflow(series: Tucker, smallest: float, dtype: np.dtype) -> Tuc
     return Tucker(core, [f @ mix.T * share for f, mix in zip(series.factors, mixes, strict=True)])
 
 
-def _on_device(target: Target, series: Tucker) -> ChebTuck:
+def _on_device(target: Target, series: HostSeries) -> ChebTuck:
     sampler = target.sampler
+    if isinstance(series, Train):
+        check_core(target, series.ranks)
+        series = series.to_tucker()
     series = Tucker(series.core * target.divisor, series.factors)
     components.check_range(series.core, target.ndim, sampler.dtype, "fn")
     sizes = target.scale * target.divisor

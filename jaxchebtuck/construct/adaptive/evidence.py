@@ -10,19 +10,27 @@ import numpy as np
 from ..._base.arrays import mode_products
 from ...tensor.formats import Tucker
 from ..sampling import host_series
+from ..sampling.host_series import HostSeries
 from ..sampling.samplers import grid_points
 from .target import NOISE_MARGIN, Target, largest
 
 # How many of the worst points are followed up.
 _LEADS = 4
+# A train is rechecked at this many of its samples at most. More would be most of a build's time.
+_MOST_RECHECKED = 2**15
 # A climb takes at least and at most this many steps. It ends when none raises an error this much.
 _SHORT_CLIMB = 5
 _LONG_CLIMB = 24
 _CLIMB_GAIN = 1.2
 # The first step of a climb is the spacing of the nodes, or this if that is less.
 _LONGEST_STEP = 0.05
-# In more variables than this there are too many corners to watch.
-_MOST_CORNERED = 8
+# In many variables a climb starts with a longer step, and tries these multiples of it along all
+# axes at once. Each time that it gains little the step shrinks: at least this often, and until it
+# is below the spacing of the nodes.
+_FIRST_STRIDE = 0.25
+_STRIDES = (0.4, 1, 3, 8)
+_STRIDE_SHRINKS = 4
+_FAILED_STRIDES = 2
 
 
 class Patch(NamedTuple):
@@ -64,13 +72,11 @@ class Evidence:
     def watch_corners(self) -> None:
         """Add the corners and the centre, where a grid has nodes and random points are rare."""
         target = self.target
-        if target.nodes is None and target.ndim <= _MOST_CORNERED:
+        if target.nodes is None and target.affords(4 * (2**target.ndim + 1)):
             corners = itertools.product((-1.0, 1.0), repeat=target.ndim)
-            points = np.array([*corners, [0.0] * target.ndim])
-            if target.affords(4 * len(points)):
-                self.watch(points)
+            self.watch(np.array([*corners, [0.0] * target.ndim]))
 
-    def watch_roughest(self, series: Tucker) -> None:
+    def watch_roughest(self, series: HostSeries) -> None:
         """Add the point of a cusp, if there is one."""
         if self.target.affords(1):
             self.watch(host_series.roughest_point(series)[None])
@@ -81,13 +87,17 @@ class Evidence:
         rows = np.unique(np.abs(fitted - patch.values).reshape(-1, width).argmax(0))
         self.watch(patch.points(rows), patch.values.reshape(-1, width)[rows])
 
+    def peaks(self) -> np.ndarray:
+        """Return the watched points at which each component is largest."""
+        return self.points[np.unique(np.abs(self.values).argmax(0))]
+
     def keep(self, patch: Patch) -> np.ndarray:
         """Keep samples for ``recheck``, and return their values."""
         if patch.values.size:
             self._patches.append(patch)
         return patch.values
 
-    def errors(self, series: Tucker, start: int = 0) -> np.ndarray:
+    def errors(self, series: HostSeries, start: int = 0) -> np.ndarray:
         """Return the ``(P, C)`` errors at the watched points, from row ``start`` on."""
         if start == len(self.points):
             return self.values[start:]
@@ -102,12 +112,20 @@ class Evidence:
         """Return the rows of the few worst of ``(P, C)`` errors, the worst first."""
         return np.argsort(-self.severity(errors), kind="stable")[:_LEADS]
 
-    def recheck(self, series: Tucker) -> np.ndarray:
-        """Watch the points of the patches that are worse than any watched. Return all errors."""
+    def recheck(self, series: HostSeries) -> np.ndarray:
+        """Watch the worst of the other samples that were kept. Return all errors."""
         errors = self.errors(series)
+        if isinstance(series, Tucker):
+            self._watch_worst_of_patches(series, largest(errors))
+        else:
+            points, values = self.target.remembered(_MOST_RECHECKED)
+            rows = np.unique(np.abs(host_series.at_points(series, points) - values).argmax(0))
+            self.watch(points[rows], values[rows])
+        return np.vstack([errors, self.errors(series, start=len(errors))])
+
+    def _watch_worst_of_patches(self, series: Tucker, known: np.ndarray) -> None:
         if not self._patches:
-            return errors
-        known = largest(errors)
+            return
         core = np.asarray(series.core)
         # The factors are evaluated once for all patches, which share most coordinates.
         by_axis = list(zip(*(patch.coordinates for patch in self._patches), strict=True))
@@ -120,9 +138,8 @@ class Evidence:
                 fitted = host_series.join_lines(core, columns, patch.axis)
             if (largest(fitted - patch.values) > known).any():
                 self.watch_worst(patch, fitted)
-        return np.vstack([errors, self.errors(series, start=len(errors))])
 
-    def climb(self, series: Tucker, errors: np.ndarray) -> np.ndarray:
+    def climb(self, series: HostSeries, errors: np.ndarray) -> np.ndarray:
         """Search uphill in the error from the worst points, and watch where that ends.
 
         A random point seldom hits a narrow peak, but it may well touch its foot. This is a compass
@@ -132,6 +149,8 @@ class Evidence:
         target = self.target
         if (errors <= NOISE_MARGIN * target.noise).all():
             return errors
+        if target.by_train:
+            return self._stride(series, errors)
         rows = self.worst(errors)
         points = self.points[rows]
         values = self.values[rows]
@@ -159,3 +178,40 @@ class Evidence:
                 break
         self.watch(points, values)
         return np.vstack([errors, misses])
+
+    def _stride(self, series: HostSeries, errors: np.ndarray) -> np.ndarray:
+        """Climb from the one worst point, moving along all axes at once.
+
+        One coordinate of many changes little, and each step costs two samples per axis. So the
+        moves that help are tried together, and at several lengths.
+        """
+        target = self.target
+        row = self.worst(errors)[0]
+        point = self.points[row]
+        height = self.severity(errors[row])
+        moves = np.vstack([np.eye(target.ndim), -np.eye(target.ndim)])
+
+        def heights(trials: np.ndarray) -> np.ndarray:
+            return self.severity(np.abs(host_series.at_points(series, trials) - target.at(trials)))
+
+        failures = 0
+        for _ in range(_LONG_CLIMB):
+            length = _FIRST_STRIDE / _STRIDE_SHRINKS**failures
+            at_top = failures >= _FAILED_STRIDES and length < 1 / max(series.shape)
+            if at_top or not target.affords(len(moves) + len(_STRIDES) + 1):
+                break
+            single = np.clip(point + length * moves, -1, 1)
+            at_single = heights(single)
+            forward, backward = np.split(at_single, 2)
+            direction = np.where(forward > backward, 1, -1) * (
+                np.maximum(forward, backward) > height
+            )
+            joint = np.clip(point + length * np.outer(_STRIDES, direction), -1, 1)
+            found = np.concatenate([at_single, heights(joint)])
+            failures += not found.max() > height + math.log(_CLIMB_GAIN)
+            if found.max() > height:
+                point = np.vstack([single, joint])[found.argmax()]
+                height = found.max()
+        if target.affords(1):
+            self.watch(point[None])
+        return np.vstack([errors, self.errors(series, start=len(errors))])

@@ -1,7 +1,8 @@
 """The last step of a build: drop the ranks and the degrees that the tolerance allows."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from ...tensor import components
 from ...tensor.formats import Tucker
 from ...tensor.subspace import sketch
 from ...tensor.to_tolerance import reproject, round_core, round_tucker
+from ...tensor.train import Train, round_train
 from ..sampling import host_series
+from ..sampling.host_series import HostSeries
 from .evidence import Evidence, Patch
 from .target import NOISE_MARGIN, Target, largest
 
@@ -34,10 +37,14 @@ _EASING = 6
 _LOWER = 0.6
 
 
+#: What can be polished: a series, or a full tensor of coefficients.
+Source: TypeAlias = HostSeries | np.ndarray
+
+
 class Approximation(NamedTuple):
     """A host series. Per component: its largest error, and the Frobenius norm of what was cut."""
 
-    series: Tucker
+    series: HostSeries
     errors: np.ndarray
     cut: np.ndarray
 
@@ -74,8 +81,10 @@ def _round_full(tensor: np.ndarray, error: float) -> Tucker:
     return Tucker(core, [spans[a] @ f if a in spans else f for a, f in enumerate(factors)])
 
 
-def _cut(source: Tucker | np.ndarray, allowed: np.ndarray, degree_share: float) -> Tucker:
+def _cut(source: Source, allowed: np.ndarray, degree_share: float) -> HostSeries:
     """Cut degrees, ranks, and degrees again, by shares of each component's ``allowed`` error."""
+    if isinstance(source, Train):
+        return round_train(source, allowed, _RANK_SHARE, 2 * degree_share)[0]
     if isinstance(source, Tucker):
         series = Tucker(source.core / allowed, source.factors)
         if degree_share:
@@ -90,19 +99,19 @@ def _cut(source: Tucker | np.ndarray, allowed: np.ndarray, degree_share: float) 
     return reproject(source, list(map(np.asarray, series.factors)))
 
 
-def _value_at(source: Tucker | np.ndarray, point: np.ndarray) -> np.ndarray:
-    if isinstance(source, Tucker):
+def _value_at(source: Source, point: np.ndarray) -> np.ndarray:
+    if not isinstance(source, np.ndarray):
         return host_series.at_points(source, point[None])[0]
     rows = [basis(point[axis, None], count).T for axis, count in enumerate(source.shape[:-1])]
     return mode_products(source, rows).ravel()
 
 
-def measure_errors(evidence: Evidence, series: Tucker, grid: Patch | None = None) -> np.ndarray:
+def measure_errors(evidence: Evidence, series: HostSeries, grid: Patch | None = None) -> np.ndarray:
     """Return the ``(P, C)`` errors at the watched points, having searched for the worst.
 
     ``grid`` holds samples at Chebyshev nodes that are not among the evidence.
     """
-    if grid is not None:
+    if grid is not None and isinstance(series, Tucker):
         sides = list(map(to_values, series.factors, grid.values.shape))
         evidence.watch_worst(grid, np.asarray(mode_products(series.core, sides)))
     if evidence.target.nodes:
@@ -115,11 +124,47 @@ def _first_cut(target: Target, nonzero: np.ndarray) -> tuple[np.ndarray, float]:
     """Return each component's relative tolerance, and the share of it that degrees may take."""
     floor = np.maximum(0.5 * target.noise, 0.3 * target.unresolved)
     floor = floor / np.maximum.reduce([target.scale, floor, target.noise])
-    tol = np.minimum(np.maximum(target.tol, floor), _DEEPEST_CUT)
+    asked = target.aim / 2 if target.by_train else target.tol
+    tol = np.minimum(np.maximum(asked, floor), _DEEPEST_CUT)
     if target.nodes:
         return tol, 0.0
     # Noise is spread over all degrees, so a cut for it must be deeper than one for ``tol``.
     return tol, float(np.clip((floor / tol).max(initial=0, where=nonzero), *_DEGREE_SHARES))
+
+
+def _orthonormal(source: Source) -> tuple[Source, np.ndarray]:
+    """Return a source with any factors orthonormal, and the norm of each component."""
+    if isinstance(source, Train):
+        source, _ = round_train(source)
+        return source, components.norms(source.cars[-1], 2)
+    if isinstance(source, Tucker):
+        source = round_tucker(source).tucker
+        return source, np.asarray(components.norms(source.core, len(source.factors)))
+    return source, components.norms(source, source.ndim - 1)
+
+
+def _allowed(target: Target, tol: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """Return the Frobenius norm that each component may lose. It is never zero."""
+    return np.where(norms > 0, np.maximum(tol * norms, target.noise / 1e3), 1)
+
+
+def trial_cut(target: Target, train: Train) -> HostSeries:
+    """Return the first cut that ``polish`` would try, without testing it."""
+    source, norms = _orthonormal(train)
+    tol, degree_share = _first_cut(target, norms > 0)
+    return _cut(source, _allowed(target, tol, norms), degree_share)
+
+
+def capped_train(train: Train, ranks: Sequence[int] | None) -> tuple[Train, float, np.ndarray]:
+    """Lower a train's ranks, with all components counting alike.
+
+    Returns:
+        The new train, a bound on each component's relative Frobenius change, and their norms.
+    """
+    train, _ = round_train(train)
+    norms = components.balanced(train.cars[-1], 2)[1]
+    capped, change = round_train(train, norms, most=ranks)
+    return capped, change, norms
 
 
 def _too_large(target: Target, errors: np.ndarray) -> np.ndarray:
@@ -129,7 +174,7 @@ def _too_large(target: Target, errors: np.ndarray) -> np.ndarray:
 
 
 def _cut_is_to_blame(
-    evidence: Evidence, source: Tucker | np.ndarray, errors: np.ndarray, component: int
+    evidence: Evidence, source: Source, errors: np.ndarray, component: int
 ) -> bool:
     """Tell whether the uncut series is clearly better where a component's error is largest."""
     row = errors[:, component].argmax()
@@ -137,9 +182,7 @@ def _cut_is_to_blame(
     return bool(uncut[component] < _LOWER * errors[row, component])
 
 
-def polish(
-    evidence: Evidence, source: Tucker | np.ndarray, grid: Patch | None = None
-) -> Approximation:
+def polish(evidence: Evidence, source: Source, grid: Patch | None = None) -> Approximation:
     """Compress a series, or the full coefficient tensor of ``grid``.
 
     The cut goes by the Frobenius norm of the coefficients. A small error in that norm can gather
@@ -147,14 +190,12 @@ def polish(
     error there.
     """
     target = evidence.target
-    if isinstance(source, Tucker):
-        source = round_tucker(source).tucker
-    norms = components.norms(source.core if isinstance(source, Tucker) else source, target.ndim)
-    nonzero = np.asarray(norms) > 0
+    source, norms = _orthonormal(source)
+    nonzero = norms > 0
     tol, degree_share = _first_cut(target, nonzero)
     previous = None
     while True:
-        allowed = np.where(nonzero, np.maximum(tol * norms, target.noise / 1e3), 1)
+        allowed = _allowed(target, tol, norms)
         series = _cut(source, allowed, degree_share)
         errors = measure_errors(evidence, series, grid)
         cut = nonzero * allowed * (_RANK_SHARE + 2 * degree_share)

@@ -20,7 +20,7 @@ _UNKNOWN_NOISE = 1e4
 
 def first_nodes(target: Target) -> tuple[int, ...]:
     """Return the finest starting grid that takes at most half of the budget, or ``min_nodes``."""
-    nodes = FIRST_NODES
+    nodes = 3 if target.by_train else FIRST_NODES  # a train samples a grid only for min_nodes
     while nodes > 3:
         size = nodes**target.ndim
         if size <= _LARGEST_FIRST_GRID and target.affords(2 * size, GRID_COPIES * size):

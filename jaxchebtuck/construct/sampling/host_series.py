@@ -6,6 +6,7 @@ A core has one axis of components, last. Coordinates are on [-1, 1].
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from ...function.chebtuck import ChebTuck
 from ...tensor import components
 from ...tensor.contractions import all_but
 from ...tensor.formats import Tucker
+from ...tensor.train import Train, slice_weights
+
+#: A series on the host. In many variables its core is a tensor train.
+HostSeries: TypeAlias = Tucker | Train
 
 # From this many nodes on, forming every polynomial at every point is the main cost of a build.
 _LONG = 512
@@ -70,7 +75,7 @@ def series_at(coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return values
 
 
-def columns_at(series: Tucker, coordinates: Sequence[np.ndarray]) -> list[np.ndarray]:
+def columns_at(series: HostSeries, coordinates: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Return the ``(n, r)`` values of each axis's functions at that axis's coordinates."""
     distinct = zip(series.factors, map(np.unique_inverse, coordinates), strict=True)
     return [series_at(np.asarray(factor), places)[index] for factor, (places, index) in distinct]
@@ -98,8 +103,11 @@ def line_coordinates(axis: int, along: np.ndarray, through: np.ndarray) -> list[
     return [along if other == axis else column for other, column in enumerate(through.T)]
 
 
-def at_points(series: Tucker, unit: np.ndarray) -> np.ndarray:
+def at_points(series: HostSeries, unit: np.ndarray) -> np.ndarray:
     """Return the ``(P, C)`` values at ``(P, d)`` points."""
+    if isinstance(series, Train):
+        width = max(car[..., 0].size for car in series.cars)
+        return _contracted(series.contracted, columns_at(series, list(unit.T)), width)
     core = np.asarray(series.core)
     half = max(len(series.factors) // 2, 1)
 
@@ -123,12 +131,19 @@ def on_grid(series: Tucker, axes: Sequence[np.ndarray]) -> np.ndarray:
     return mode_products(np.asarray(series.core), columns_at(series, axes))
 
 
-def roughest_point(series: Tucker) -> np.ndarray:
-    """Return the point at which the high degrees gather: that of a cusp, if there is one."""
+def _column_weights(series: HostSeries) -> list[np.ndarray]:
+    """Return per axis how much each column of the factor counts, with all components alike."""
+    if isinstance(series, Train):
+        return slice_weights(series.scaled(1 / components.balanced(series.cars[-1], 2)[1]))
     core = components.balanced(np.asarray(series.core), len(series.factors))[0]
+    return [np.linalg.norm(unfold(core, axis), axis=1) for axis in range(len(series.factors))]
+
+
+def roughest_point(series: HostSeries) -> np.ndarray:
+    """Return the point at which the high degrees gather: that of a cusp, if there is one."""
     point = []
-    for axis, factor in enumerate(series.factors):
-        high = np.asarray(factor) * np.linalg.norm(unfold(core, axis), axis=1)
+    for factor, weights in zip(series.factors, _column_weights(series), strict=True):
+        high = np.asarray(factor) * weights
         high[: len(high) // 2] = 0
         count = 2 * len(high) + 1
         point.append(chebyshev_nodes(count)[np.square(to_values(high, count)).sum(1).argmax()])
