@@ -3,8 +3,8 @@
 The formulas and boxes are those of Surjanovic and Bingham's library of test functions.
 
 ``from_function`` gets only a tolerance, and its count includes its checks. teneva is helped with
-hindsight: it gets the nodes that our result has, and then the ranks and sweeps that reach our error
-with the fewest samples. Only that one run is counted, and it checks nothing.
+hindsight: it gets the nodes that our result has, or a few more, and then the ranks and sweeps that
+reach our error with the fewest samples. Only that one run is counted, and it checks nothing.
 """
 
 import itertools
@@ -73,6 +73,8 @@ CASES = [
 ]
 TEST_POINTS = 10_000
 MOST_RANK = 24
+# The search for teneva's settings ends at this many times our samples.
+MOST_RATIO = 5
 
 
 def by_teneva(model, box, nodes, rank, sweeps, points):
@@ -94,12 +96,15 @@ def by_teneva(model, box, nodes, rank, sweeps, points):
     return info["m"], teneva.func_get(points, teneva.func_int(train), low, high)
 
 
-def best_of_teneva(model, box, nodes, points, allowed):
-    """Return the fewest samples, and their error, among settings whose error is ``allowed``."""
+def best_of_teneva(model, box, nodes, points, allowed, most):
+    """Return the fewest samples, and their error, among settings whose error is ``allowed``.
+
+    If none within ``most`` samples is, return that count and NaN.
+    """
     truth = model(points)
     ladders = [[(rank, sweeps) for rank in range(1, MOST_RANK)] for sweeps in (1, 2)]
     ladders.append([(None, sweeps) for sweeps in range(1, MOST_RANK // 2)])
-    best = (np.inf, np.nan)
+    best = (most, np.nan)
     for extra, ladder in itertools.product((0, 1, 3), ladders):
         for rank, sweeps in ladder:
             count, values = by_teneva(
@@ -121,7 +126,8 @@ def rows():
         f, report = ct.from_function(model, box, batched=True, tol=tol, full_output=True)
         error = float(np.abs(f(points) - model(points)).max())
         # A tenth more is allowed, or equal nodes would tie on the last digit.
-        count, peer_error = best_of_teneva(model, box, f.nodes, points, 1.1 * error)
+        most = MOST_RATIO * report.evaluations
+        count, peer_error = best_of_teneva(model, box, f.nodes, points, 1.1 * error, most)
         ours = f"{report.evaluations:,}", f"{error / peak:.1e}"
         yield name, str(len(box)), f"{tol:.0e}", *ours, f"{count:,}", f"{peer_error / peak:.1e}"
 
