@@ -115,6 +115,15 @@ def test_noise_near_the_tolerance_is_not_chased(noise, rng):
     assert relative_error(f, fn) < 1e-5
 
 
+def test_kinks_are_not_taken_for_noise():
+    def fn(p):
+        return np.exp(-np.abs(p - np.linspace(-0.7, 0.8, 10)).sum(1))
+
+    f, report, _ = build(fn, cube(10), tol=5e-4)
+    assert report.converged
+    assert series_values(f, [np.linspace(-0.7, 0.8, 10)]) == pytest.approx(1, abs=30 * 5e-4)
+
+
 def test_each_component_is_held_to_its_own_size():
     def fn(p):
         return np.stack([1e10 * runge(p), 1e-10 * np.sin(p.sum(1)), p[:, 0] * p[:, 4]], 1)

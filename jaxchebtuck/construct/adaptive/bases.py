@@ -16,7 +16,7 @@ from ...chebyshev.series import basis as polynomials
 from ...tensor.cross import CrossBasis
 from ..sampling.host_series import line_coordinates, series_at
 from .evidence import Evidence, Patch
-from .target import largest, tail_size
+from .target import largest, tail_size, tail_values
 
 # Two places on no grid, at which a fibre's series is tested against aliasing.
 _OFF_GRID = np.array([-0.357998918959666, 0.036785641195074])
@@ -26,10 +26,12 @@ _BEYOND_NODES = len(_OFF_GRID) + 1
 _MOST_FIRST_LINES = 4
 # A small budget may lower the nodes of the first fibres, down to this.
 _FEWEST_NODES = 3
-# A train spends no more samples on a tail that doubling leaves above this share of what it was,
-# if that is below this multiple of tol. Simulators often have such noise.
+# A train spends no more samples on a tail that stays above this share of what it was, if it is
+# below this multiple of tol. Simulators often have such noise.
 _STAGNANT = 0.7
 _HARMLESS = 3
+# The median of such a tail is at least this share of its peak. That of a kink is far less.
+_EVERYWHERE = 1 / 8
 
 
 class CoreCost(NamedTuple):
@@ -164,7 +166,7 @@ class FibreBases:
         off_grid = target.on_lines(axis, _OFF_GRID, through)
         # A line may have been chosen for a peak at its point, which the nodes can step over.
         own = target.at(through)
-        earlier_tail = np.full_like(target.scale, np.inf)
+        earlier = np.full_like(target.scale, np.inf)
         while True:
             series = to_coefficients(fibres)
             at_off_grid = series_at(unfold(series, 0), _OFF_GRID).reshape(off_grid.shape)
@@ -173,10 +175,10 @@ class FibreBases:
             if target.resolves(axis, fibres) and target.accepts(miss):
                 return fibres
             tail = np.maximum(tail_size(fibres), miss / 10)
-            if target.by_train and self._is_noise(tail, earlier_tail):
+            if target.by_train and self._is_noise(fibres, tail, earlier):
                 target.give_up_on(tail)
                 return fibres
-            earlier_tail = tail
+            earlier = tail
             count = 2 * len(fibres) - 1
             needed = len(fibres) * len(through) + self._first_cost(len(through), axis)
             if not self.permits(needed, axis, len(through), count):
@@ -188,12 +190,13 @@ class FibreBases:
             fibres = finer
             self._double(axis)
 
-    def _is_noise(self, tail: np.ndarray, earlier: np.ndarray) -> bool:
-        """Tell whether twice the nodes left a tail as it was, and it is too small to matter."""
+    def _is_noise(self, fibres: np.ndarray, tail: np.ndarray, earlier: np.ndarray) -> bool:
+        """Tell whether a tail is too small to matter, all along the fibres, and not shrinking."""
         target = self._target
-        resolved = tail <= target.negligible + target.noise
-        harmless = (tail > _STAGNANT * earlier) & (tail < _HARMLESS * target.tol * target.scale)
-        return bool((resolved | harmless).all())
+        is_small = tail < _HARMLESS * target.tol * target.scale
+        is_everywhere = np.median(np.abs(tail_values(fibres)), (0, 1)) > _EVERYWHERE * tail
+        is_noise = is_small & is_everywhere & (tail > _STAGNANT * earlier)
+        return bool((is_noise | (tail <= target.negligible + target.noise)).all())
 
     def _double(self, axis: int) -> None:
         """Put nodes between an axis's own. Its fibres were resolved, so their series give those."""

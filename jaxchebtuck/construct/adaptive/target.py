@@ -57,19 +57,21 @@ def largest(values: np.ndarray) -> np.ndarray:
     return np.abs(values).reshape(-1, values.shape[-1]).max(0, initial=0)
 
 
-def tail_size(fibres: np.ndarray, least: int = 3) -> np.ndarray:
-    """Return, per component, the most that the last eighth of the degrees adds to any fibre.
-
-    The tail has at least ``least`` degrees.
-    """
+def tail_values(fibres: np.ndarray, least: int = 3) -> np.ndarray:
+    """Return what the last eighth of the degrees, or the last ``least``, adds to the fibres."""
     count = len(fibres)
     length = max(least, count // 8)
     if count <= _SHORT_FIBRE:
         tail = transform_matrix(count, fibres.dtype)[-length:] @ fibres.reshape(count, -1)
-        return largest((to_values(np.eye(count)[:, -length:], count) @ tail).reshape(fibres.shape))
+        return (to_values(np.eye(count)[:, -length:], count) @ tail).reshape(fibres.shape)
     coefficients = to_coefficients(fibres)
     coefficients[:-length] = 0
-    return largest(to_values(coefficients, count))
+    return to_values(coefficients, count)
+
+
+def tail_size(fibres: np.ndarray, least: int = 3) -> np.ndarray:
+    """Return, per component, the largest of those values."""
+    return largest(tail_values(fibres, least))
 
 
 class Target:
