@@ -280,7 +280,7 @@ _sweep.def_impl(_evaluate)
 _sweep.def_effectful_abstract_eval(lambda *_, loop, jaxpr: (jaxpr.out_avals, jaxpr.effects))
 mlir.register_lowering(_sweep, mlir.lower_fun(_evaluate, multiple_results=True))
 # Newer JAX has primitives of a higher level, which it expands last. A sweep may hold such.
-_sweep.to_lojax = _evaluate  # type: ignore[assignment]
+_sweep.to_lojax = _evaluate
 ad.primitive_jvps[_sweep] = _jvp
 ad.primitive_transposes[_sweep] = _transpose
 batching.fancy_primitive_batchers[_sweep] = _batch

@@ -89,7 +89,7 @@ def _images(
     live = steps[:, 0] < windows.counts[0]
     keep = live[:, None, None] & (numbers[:, None, None] != windows.skipped[None])
     periods = [
-        (windows.first[None, axis] + steps[:, axis, None, None]).astype(edges.dtype)
+        jnp.asarray(windows.first[None, axis] + steps[:, axis, None, None], edges.dtype)
         for axis in range(3)
     ]
     a, b, c = periods
