@@ -2,6 +2,7 @@
 
 import os
 
+import jax
 import numpy as np
 from measure import Skipped, best_time
 
@@ -21,7 +22,6 @@ def fastest(calls, error_of, allowed):
     right = [name for name, call in calls.items() if error_of(call()) <= allowed]
     if not right:
         raise Skipped(f"none of its settings meets the error {allowed:g}")
-    if len(right) == 1:
-        return right[0]
     rounds = [[best_time(calls[name], SECONDS_PER_ROUND) for name in right] for _ in range(ROUNDS)]
+    jax.clear_caches()  # or the first call would find its code compiled by this search
     return right[np.min(rounds, 0).argmin()]

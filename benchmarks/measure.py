@@ -66,6 +66,7 @@ def loosest(error_at, allowed):
         if 0.65 * allowed < error <= allowed or error < 1e-13:
             break
         tol = min(tol * (0.85 * allowed / error) ** 0.8, 0.5)
+    jax.clear_caches()  # or the first call would find its code compiled by this search
     return max(passed, default=tol)
 
 

@@ -171,7 +171,6 @@ def jax_pme(size, error=1e-4):
                 break
     calls = {name: partial(step, *inputs) for name, inputs in prepared.items()}
     name = fairness.fastest(calls, lambda _: 0, error)
-    jax.clear_caches()
     yield
     yield calls[name]
     yield error_of(prepared[name]), name
