@@ -17,6 +17,14 @@ def cores():
     return os.cpu_count()
 
 
+def wave_spacing(smearing, depth):
+    """Return the ``lr_wavelength`` with which the peers' waves fall to exp(-depth²).
+
+    jax-pme and torch-pme mean by it the spacing of a grid, which is half the shortest wavelength.
+    """
+    return np.pi * smearing / (np.sqrt(2) * depth)
+
+
 def fastest(calls, error_of, allowed):
     """Return the name of the quickest of the named calls whose result meets the error."""
     right = [name for name, call in calls.items() if error_of(call()) <= allowed]

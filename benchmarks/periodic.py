@@ -166,9 +166,9 @@ def torch_dipoles(error=1e-5):
         first, second, shifts = map(torch.as_tensor, _neighbours(system, cutoff))
         pairs = torch.stack([first, second], 1).long()
         smearing = cutoff / (np.sqrt(2) * depth)
-        wavelength = np.sqrt(2) * np.pi * smearing / depth
+        spacing = fairness.wave_spacing(smearing, depth)
         potential = torchpme.PotentialDipole(smearing)
-        calculator = torchpme.CalculatorDipole(potential, lr_wavelength=wavelength).to(cell.dtype)
+        calculator = torchpme.CalculatorDipole(potential, lr_wavelength=spacing).to(cell.dtype)
 
         def call():
             x = positions.clone().requires_grad_()
@@ -178,7 +178,7 @@ def torch_dipoles(error=1e-5):
 
         return call
 
-    settings = itertools.product((7, 9, 11), (2.9, 3.2, 3.5))
+    settings = itertools.product((8, 11, 14), (2.9, 3.2, 3.5))
     calls = {f"cutoff {cutoff}, depth {depth}": forces(cutoff, depth) for cutoff, depth in settings}
     note = fairness.fastest(calls, system.error, error)
     yield

@@ -162,10 +162,10 @@ def jax_pme(size, error=1e-4):
     step = jax.jit(jax.grad(loss))
     prepared = {}
     for cutoff in (4.0, 5.5, 7.0):
-        for depth in (2.4, 2.6, 2.8, 3.0):
+        for depth in (2.8, 3.0, 3.2):
             smearing = cutoff / (np.sqrt(2) * depth)
-            wavelength = np.sqrt(2) * np.pi * smearing / depth
-            inputs = calculator.prepare(structures, cutoff, None, wavelength, smearing)
+            spacing = fairness.wave_spacing(smearing, depth)
+            inputs = calculator.prepare(structures, cutoff, None, spacing, smearing)
             if error_of(inputs) <= error:
                 prepared[f"cutoff {cutoff}, depth {depth}"] = jax.device_put(inputs)
                 break
