@@ -75,6 +75,17 @@ def test_tol_holds_against_plain_sums(route, boundary, kind):
         assert relative(-by_sources["dipoles"], fields) < 1e-5
 
 
+@pytest.mark.slow
+def test_pure_dipoles_hold_tol_wherever_the_cutoff_falls(rng):
+    plan = ct.plan_by_size(5, tol=1e-6)
+    forces = jax.jit(lambda x, cell: plan.forces(x, 0 * Q, dipoles=DIPOLES, cell=cell))
+    for _ in range(25):
+        cell = CELL * rng.uniform(0.7, 1.4, (3, 1))
+        x = X @ np.linalg.inv(CELL) @ cell + 0.2 * rng.normal(size=(5, 3))
+        truth = multipoles(x, 0 * Q, cell, BOUNDARIES["crystal"], dipoles=DIPOLES)[2]
+        assert relative(forces(x, cell), truth) < 3e-6
+
+
 def test_published_values_of_dipoles_and_clouds():
     def energy(plan, dipole, **where):
         return plan.energy([[0.0, 0, 0]], [0.0], dipoles=[dipole], cell=np.eye(3), **where)

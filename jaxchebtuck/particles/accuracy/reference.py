@@ -38,6 +38,8 @@ _SOURCES = 1024
 _PAIR = 30.0
 #: No sum is asked for a smaller relative error.
 _FINEST = 1e-15
+#: Dipoles take two more derivatives of the error at the cutoff, so their sum is this much finer.
+_SHARE_FOR_DIPOLES = 1e-4
 
 
 class _Box(NamedTuple):
@@ -83,6 +85,8 @@ def _size_up(
         pairs = _PAIR * round_up(len(probes), _PROBES) * max(count, _PROBES)
         return pairs * images.prod(1) + 4 * modes.prod(1) * (count + 50 * len(probes))
 
+    if sites.sources.dipoles is not None:
+        accuracy *= _SHARE_FOR_DIPOLES
     # Few accuracies, so that tables and compiled code are shared.
     rounded = max(100.0 ** math.floor(math.log(accuracy, 100)), _FINEST)
     split = choose_split(table_for(kernel, rounded, unit), kernel, scene, price)

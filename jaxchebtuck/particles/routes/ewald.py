@@ -37,10 +37,10 @@ from .stages import Placed, Prepared, Slopes, System, as_slopes, as_system, make
 
 _STATIC = {"static": True}
 #: The table's accuracy as a share of the tolerance. Clouds feel less than points do, and dipoles
-#: take two more derivatives of its error.
+#: take two more derivatives of its error. At the cutoff, each magnifies it by about 2 depth^2.
 _SHARE = 0.04
 _SHARE_FOR_CLOUDS = 0.004
-_SHARE_FOR_DIPOLES = 1e-4
+_SHARE_FOR_DIPOLES = 1e-5
 #: No table is finer than this.
 _FINEST = 1e-16
 #: A cell is served while its longest length is at most this many shortest periods, or while the
