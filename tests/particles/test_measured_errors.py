@@ -2,7 +2,7 @@
 
 import warnings
 
-import ase
+import ase.build
 import jax
 import numpy as np
 import pytest
@@ -115,6 +115,20 @@ def test_a_perfect_crystal_is_no_cause_for_a_warning():
     q = (-1) ** sites.sum(1)
     plan = ct.plan(sites, cell=[4, 4, 4], charges=q)
     assert max(plan.errors(sites, q)) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_the_virial_of_a_crystal_holds_at_every_strain(tol):
+    salt = ase.build.bulk("CsCl", "cesiumchloride", np.sqrt(4 / 3)).repeat(7)
+    x = salt.positions
+    q = np.resize([1.0, -1.0], len(salt))
+    cell = np.array(salt.cell)
+    plan = ct.plan(x, tol=tol, cell=cell, charges=q)
+    virial = jax.jit(lambda stretch: plan.virial(stretch * x, q, cell=stretch * cell))
+    for stretch in np.linspace(0.92, 1.09, 12):
+        energy = -1.76267477307098 * 7**3 / stretch
+        assert np.trace(virial(stretch)) == pytest.approx(energy, rel=10 * tol)
 
 
 def test_a_plan_by_size_is_measured_too():

@@ -14,6 +14,9 @@ from ..sizing.survey import Polarity, Sample, Scales, Survey, survey
 from .sites import Truth, exact_at_sites, site_strengths, totals_of
 
 _MOST_EXAMPLES = 3
+#: A crystal's virial errs up to a hundred times as much as its potentials, since a strain moves a
+#: whole shell of neighbours at once. So in a cell, a plan aims at this share of ``tol``.
+_SHARE_IN_A_CELL = 0.25
 
 
 def _polarity(structure: Arguments, spacing: float) -> Polarity:
@@ -34,7 +37,8 @@ def _known_surveys(structure: Arguments, truth: Truth, spacing: float) -> list[S
     largest = strengths.max(initial=0)
     if not largest:
         return []
-    potential, field = truth.scales(strengths)
+    share = 1.0 if structure.cell is None else _SHARE_IN_A_CELL
+    potential, field = (share * scale for scale in truth.scales(strengths))
     relative = strengths / largest
     found = survey(sample, sample.probes(64), relative, Scales(potential / largest, 0), True)
     found = found._replace(polarity=_polarity(structure, spacing))
