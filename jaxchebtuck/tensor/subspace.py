@@ -24,6 +24,7 @@ from .._base.arrays import (
     with_derivative_of,
 )
 from .._jax.lapack import safe_for_lapack
+from .._jax.sharding import vary_like
 
 #: Columns that a sketch takes beyond the rank that it looks for.
 OVERSAMPLING = 8
@@ -164,7 +165,7 @@ def _least_gap(matrix: jax.Array) -> jax.Array:
     derivative is itself differentiated, vectors with a gap below sqrt(eps) are held still. What
     that leaves out is no larger than the part of the matrix that they carry.
     """
-    return jnp.asarray(_NOISE * jnp.finfo(matrix.dtype).eps, matrix.dtype)
+    return vary_like(jnp.asarray(_NOISE * jnp.finfo(matrix.dtype).eps, matrix.dtype), matrix)
 
 
 @_least_gap.defjvp
@@ -172,7 +173,8 @@ def _least_gap_of_higher_orders(
     primals: tuple[jax.Array], tangents: tuple[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     dtype = primals[0].dtype
-    return jnp.asarray(jnp.finfo(dtype).eps ** 0.5, dtype), jnp.zeros((), dtype)
+    gap = jnp.asarray(jnp.finfo(dtype).eps ** 0.5, dtype)
+    return vary_like((gap, jnp.zeros((), dtype)), primals)
 
 
 @jax.custom_jvp
