@@ -65,6 +65,7 @@ def test_reprs_are_short():
         assert len(repr(thing)) < 200
 
 
+@pytest.mark.slow
 def test_examples_in_docstrings():
     names = [module.name for module in pkgutil.walk_packages(ct.__path__, "jaxchebtuck.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]

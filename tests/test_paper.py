@@ -42,6 +42,7 @@ def test_newton_tables(n, nodes, whole, long, rank, stored):
         assert (f"{error / peak:.1e}", max(f.ranks)) == (long, rank)
 
 
+@pytest.mark.slow
 def test_the_protein_by_both_algorithms(stored):
     file = stored("n256_Pn500.mat")
     cp = ct.CP(file["LRed"]["LAM1C"] / file["Hunif"] ** 3, [file["LRed"][f"CU{k}"] for k in "123"])

@@ -67,7 +67,8 @@ def test_a_barrier_keeps_a_gather_of_rows_whole():
     assert rows_are_stored(keep_apart) or jax.__version_info__ < (0, 12)
 
 
-def test_each_count_of_points_compiles_unless_it_is_padded():
+def test_each_count_of_points_compiles_unless_it_is_padded(monkeypatch):
+    monkeypatch.setenv("JAXCHEBTUCK_TUNE", "cpu")  # an accelerator pads and cuts on the device
     run = jax.jit(lambda points: points.sum(1))
     with compilations() as plain:
         run(np.ones((90, 2)))

@@ -155,6 +155,7 @@ def test_the_error_exceeds_ten_estimates_only_with_a_warning(kind):
         (lambda p: np.sin(22 * p.sum(1)), 2),
     ],
 )
+@pytest.mark.slow
 def test_a_plateau_is_not_noise_until_more_nodes_were_tried(fn, ndim, rng):
     points = inside(rng, CUBE[:ndim], 2000 * ndim)
     f, _, warning = fitted(points, fn(points))

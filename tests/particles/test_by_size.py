@@ -221,6 +221,7 @@ def test_derivatives_of_any_order_nest():
     assert_nests(scaled, lambda a: (1 + a * a) ** 2 / (2 + a) * energy, 1e-5, nestings)
 
 
+@pytest.mark.slow
 def test_a_training_step_takes_a_gpu_few_steps(monkeypatch, rng):
     monkeypatch.setenv("JAXCHEBTUCK_TUNE", "gpu")
     plan = ct.plan_by_size(32, tol=1e-4)

@@ -86,6 +86,7 @@ def test_pure_dipoles_hold_tol_wherever_the_cutoff_falls(rng):
         assert relative(forces(x, cell), truth) < 3e-6
 
 
+@pytest.mark.slow
 def test_published_values_of_dipoles_and_clouds():
     def energy(plan, dipole, **where):
         return plan.energy([[0.0, 0, 0]], [0.0], dipoles=[dipole], cell=np.eye(3), **where)

@@ -47,6 +47,7 @@ def test_the_virial_is_the_slope_of_the_true_energy(name):
         assert np.sum(virial * strain) == pytest.approx(truth, abs=1e-7 * np.abs(virial).max())
 
 
+@pytest.mark.slow
 def test_the_virial_is_differentiable_in_positions_charges_and_cell(plan, rng):
     changes = rng.normal(size=X.shape), rng.normal(size=Q.shape), rng.normal(size=(3, 3))
 

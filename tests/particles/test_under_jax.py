@@ -128,6 +128,7 @@ def test_planning_again_while_nans_are_hunted(plan):
         assert plan.energy(x, Q) == pytest.approx(direct_energy(ct.Coulomb(), x, Q), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_strict_promotion():
     axes, salt = np.float32(POINTS[:2].T), rock_salt((2, 2, 1))
     x, q, points = np.float32(X), np.float32(Q), mesh(*axes).reshape(-1, 3)

@@ -21,6 +21,7 @@ def test_a_pair_in_metres_and_coulombs(single):
 
 @pytest.mark.parametrize(("length", "charge"), UNITS)
 @pytest.mark.parametrize("route", ["ewald", "tensor"])
+@pytest.mark.slow
 def test_forces_and_virials_in_a_slab(route, length, charge, single):
     x, q, where = length * X, charge * Q, {"cell": length * CELL, "pbc": (True, True, False)}
     plan = ct.plan_by_size(8, tol=1e-4) if route == "ewald" else ct.plan(x, tol=1e-4, **where)
@@ -31,6 +32,7 @@ def test_forces_and_virials_in_a_slab(route, length, charge, single):
 
 
 @pytest.mark.parametrize(("length", "charge"), UNITS)
+@pytest.mark.slow
 def test_a_screened_potential_and_its_file(length, charge, single, tmp_path, rng):
     phi = ct.potential(length * X, charge * Q, ct.Yukawa(0.3 / length), tol=1e-4)
     points = rng.uniform(0, 6, (20, 3))

@@ -33,6 +33,7 @@ def traced(plan):
     return lambda x=X, q=Q, r=R, mask=R > 0: jax.device_get(compiled(x, q, r, mask))
 
 
+@pytest.mark.slow
 def test_gradients_match_differences(plan, traced, rng):
     value, gradients = traced()
     assert value == pytest.approx(float(plan.energy(X, Q, R)), rel=1e-12)
