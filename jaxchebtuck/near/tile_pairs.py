@@ -42,7 +42,7 @@ def image_slack(edges: jax.Array) -> jax.Array:
 def shifted(packed: jax.Array, images: jax.Array, edges: jax.Array) -> jax.Array:
     """Return packed tiles, each moved by its ``(3,)`` periods."""
     shifts = jnp.pad(times(images.astype(edges.dtype), edges), ((0, 0), (0, 1)))
-    return computed_once(packed + shifts[:, :, None])
+    return computed_once(packed + computed_once(shifts)[:, :, None])
 
 
 class _Geometry(NamedTuple):

@@ -10,12 +10,14 @@ from ..._base import checks
 
 Built = TypeVar("Built")
 
-_MOST_BUILDS = 4
+_MOST_BUILDS = 5
 #: A new try aims at this share of the error that is accepted.
 _AIM = 0.5
 #: Below this share, a looser build is tried once, by at most this factor.
 _WASTEFUL = 0.2
 _MOST_LOOSENING = 30.0
+#: After a try that gained nothing, the next is tighter by at least this factor.
+_LEAP = 10.0
 
 
 class Refined(NamedTuple, Generic[Built]):
@@ -35,7 +37,8 @@ def refine(
 ) -> Refined[Built]:
     """Return a build whose error is at most ``accepted``, or else the best one.
 
-    Tightening stops when it no longer halves the error, since rounding then sets it.
+    Tightening stops when two tries in a row do not halve the error, since rounding then sets it.
+    One such try shows nothing: an error can be small by chance, and larger in a finer build.
     """
 
     def attempt(working: float) -> Refined[Built]:
@@ -47,14 +50,15 @@ def refine(
     if 0 < best.error < _WASTEFUL * accepted and may_loosen(best.result):
         looser = attempt(tol * min(_AIM * accepted / best.error, _MOST_LOOSENING))
         return looser if looser.error <= accepted else best
+    last = best
+    stalls = 0
     for _ in range(_MOST_BUILDS - 1):
-        if not accepted < best.error < math.inf:
+        if stalls == 2 or not accepted < last.error < math.inf:
             break
-        tighter = attempt(best.working * _AIM * accepted / best.error)
-        stalled = tighter.error > best.error / 2
-        best = min(best, tighter, key=lambda each: each.error)
-        if stalled:
-            break
+        factor = last.error / (_AIM * accepted)
+        last = attempt(last.working / (max(factor, _LEAP) if stalls else factor))
+        stalls = stalls + 1 if last.error > best.error / 2 else 0
+        best = min(best, last, key=lambda each: each.error)
     return best
 
 
