@@ -20,7 +20,8 @@ class Tuning(NamedTuple):
         platform: ``"cpu"``, ``"gpu"`` or ``"tpu"``.
         elements: What one step of a loop takes at least. A CPU has no such floor: there each
             loop takes what fits the cache. An accelerator pays for every step.
-        cached: The bytes of one array in a step of a sum over charges, on a CPU.
+        cached: The bytes of one array in a step of a sum over charges, on a CPU. Smaller steps
+            would fit a nearer cache, but lose more in waking the threads.
         lanes: The charges in a tile.
         unroll: Whether short loops, such as those over degrees, are written out.
         windows: Whether windows at traced offsets are cheap. A TPU makes a loop step of each,
@@ -51,7 +52,7 @@ class Tuning(NamedTuple):
 
 
 _PLATFORMS = {
-    "cpu": Tuning("cpu", 0, cached=480_000, lanes=8, unroll=False, windows=True, fft=True),
+    "cpu": Tuning("cpu", 0, cached=2_000_000, lanes=8, unroll=False, windows=True, fft=True),
     "gpu": Tuning("gpu", 2**25, cached=0, lanes=32, unroll=True, windows=True, fft=True),
     "tpu": Tuning("tpu", 2**25, cached=0, lanes=32, unroll=True, windows=False, fft=False),
 }

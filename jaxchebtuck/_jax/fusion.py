@@ -1,17 +1,21 @@
 """Barriers, masks and small sums in the forms that XLA compiles well. They change no value."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from .._base.arrays import einsum
 from .._base.tuning import Tuning
 
 Tree = TypeVar("Tree")
+
+#: From this version of JAX on, ``one_kernel`` is untested, and leaves the choice to XLA.
+_FIRST_UNTESTED = (0, 13)
 
 
 def keep_apart(tree: Tree) -> Tree:
@@ -22,6 +26,40 @@ def keep_apart(tree: Tree) -> Tree:
     CPU, JAX 0.10 and earlier drop the barrier before they fuse. The values are the same either way.
     """
     return jax.lax.optimization_barrier(tree)
+
+
+def _marked_call(fn: Callable[..., Tree], arguments: tuple[Any, ...], **marks: str) -> Tree:
+    """Call a function so that it stays a call in XLA's program, with these attributes."""
+    tree: Any
+    leaves, tree = jax.tree.flatten(jax.jit(fn)(*arguments))
+    # The attributes go to the operation that made the value.
+    first = set_xla_metadata(leaves[0], inlineable="false", **marks)
+    return tree.unflatten([first, *leaves[1:]])
+
+
+def unfused(fn: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Return ``fn(*arguments)``, with none of its work fused into what comes before or after.
+
+    Unlike ``keep_apart`` this holds on every CPU version, but XLA then computes all of the results,
+    used or not. It is for the inside of a sweep, which JAX does not transform.
+    """
+    return _marked_call(fn, arguments)
+
+
+def one_kernel(fn: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Return ``fn(*arguments)``, compiled to one function for one thread of a CPU.
+
+    A step of a loop then costs no launch, so it can be as small as one charge. XLA does that on its
+    own only for some loops. This is for a sweep's shortcut alone, and there are two conditions:
+
+    - ``fn`` holds no sort, scatter, product of matrices or reduction, which need XLA's runtime.
+    - XLA can do without no argument, or before JAX 0.12 it aborts the process. So the result must
+      depend on each, and none may be a constant: each is the carry of a loop of several steps, or
+      comes from an ``unfused`` call that takes the step's number.
+    """
+    if jax.__version_info__ >= _FIRST_UNTESTED:
+        return fn(*arguments)
+    return _marked_call(fn, arguments, xla_cpu_small_call="true")
 
 
 def computed_once(values: jax.Array, keep: jax.Array | None = None) -> jax.Array:
@@ -117,11 +155,11 @@ def times_columns(matrices: jax.Array, columns: jax.Array) -> jax.Array:
     return products[:count].T.reshape(*matrices.shape[:-1], count)
 
 
-def force_threads(step: jax.Array, dtype: np.dtype, tuning: Tuning) -> jax.Array:
-    """Return the number of a step, so that the loop's work in float64 is shared among threads.
+def force_threads(step: jax.Array, tuning: Tuning) -> jax.Array:
+    """Return the number of a step, so that the loop's work is shared among threads.
 
-    JAX 0.12 compiles a loop with no sort in it to one kernel for one thread. Only float32 gains.
+    From JAX 0.11 on, a loop with no sort in it is compiled to one kernel for one thread.
     """
-    if not tuning.on_host or dtype != np.float64 or jax.__version_info__ < (0, 11):
+    if not tuning.on_host or jax.__version_info__ < (0, 11):
         return step
     return jax.lax.sort(jnp.stack([step, jnp.full_like(step, 2**31 - 1)]))[0]

@@ -76,6 +76,18 @@ def auto_shard_count(*trees: Any) -> int:
     return math.prod(mesh.shape[name] for name in _axes_of_type(mesh, AxisType.Auto))
 
 
+def compiler_partitions(lowering: Any) -> bool:
+    """Tell whether the compiler may spread the code that is being lowered over several devices.
+
+    Unlike a type, this also knows of ``jit``'s own shardings, and of constraints further on.
+    """
+    context = lowering.module_context.axis_context
+    if hasattr(context, "manual_axes"):
+        sizes = context.mesh.shape
+        return any(sizes[name] > 1 for name in sizes if name not in context.manual_axes)
+    return getattr(context, "num_devices", 1) > 1
+
+
 def with_auto_sharding(
     fn: Callable[..., Tree], *arguments: Any, rows_like: Array | None = None
 ) -> Tree:

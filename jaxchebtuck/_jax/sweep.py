@@ -26,11 +26,14 @@ from jax.interpreters import ad, batching, mlir
 
 from .access import Access
 from .devices import Devices, sum_over_devices
-from .sharding import vary_like
+from .fusion import unfused
+from .sharding import compiler_partitions, vary_like
 
 Arrays: TypeAlias = Sequence[jax.Array]
 #: Arrays by name: what a step reads, what it adds, and the sums.
 Pieces: TypeAlias = dict[str, jax.Array]
+#: A whole step at once: from its place, the whole arrays and the sums so far, to the new sums.
+Shortcut: TypeAlias = Callable[[Any, Pieces, Pieces], Pieces]
 
 
 class Read(NamedTuple):
@@ -61,6 +64,7 @@ class _Loop(NamedTuple):
     reads: tuple[Access, ...]
     writes: tuple[Write, ...]
     in_turn: bool
+    shortcut: Callable[[Any, Arrays, Arrays], list[jax.Array]] | None
     batches: int = 0
 
 
@@ -74,6 +78,7 @@ def sweep(
     *,
     in_turn: bool,
     devices: Devices | None = None,
+    shortcut: Shortcut | None = None,
 ) -> Pieces:
     """Return the sums, over all steps, of what ``compute`` gives for each of ``writes``.
 
@@ -88,12 +93,16 @@ def sweep(
         in_turn: Whether the members of a ``vmap`` run one after another, each for its own count of
             steps, as suits a CPU. Otherwise they run together, for the largest count.
         devices: Those among which the steps are dealt.
+        shortcut: A quicker way to take a step, which never forms the pieces. It is not
+            transformed: derivatives go by ``compute``, and ``vmap`` must run ``in_turn``. Nor is
+            it taken in a program that the compiler spreads over devices.
     """
     accesses = {name: read.access for name, read in reads.items()}
     arrays = {name: read.array for name, read in reads.items()}
     count = jnp.asarray(steps, jnp.int32)
     if devices is not None:
-        share = partial(_share_of_device, locate, compute, accesses, writes, in_turn)
+        on_one_device = partial(sweep, in_turn=in_turn, shortcut=shortcut)
+        share = partial(_share_of_device, on_one_device, locate, compute, accesses, writes)
         return sum_over_devices(share, devices, lists, count, arrays)
 
     tree: Any
@@ -101,6 +110,12 @@ def sweep(
 
     def by_position(place: Any, *pieces: jax.Array) -> Arrays:
         results = compute(place, dict(zip(accesses, pieces, strict=True)))
+        return [results[name] for name in writes]
+
+    def shortcut_by_position(place: Any, wholes: Arrays, sums: Arrays) -> list[jax.Array]:
+        assert shortcut is not None
+        named = dict(zip(accesses, wholes, strict=True))
+        results = shortcut(place, named, dict(zip(writes, sums, strict=True)))
         return [results[name] for name in writes]
 
     loop = _Loop(
@@ -111,17 +126,18 @@ def sweep(
         reads=tuple(accesses.values()),
         writes=tuple(writes.values()),
         in_turn=in_turn,
+        shortcut=shortcut_by_position if shortcut and in_turn else None,
     )
     totals = _bind(loop, count, leaves, list(arrays.values()))
     return dict(zip(writes, totals, strict=True))
 
 
 def _share_of_device(
+    on_one_device: Callable[..., Pieces],
     locate: Callable[[Any, jax.Array], Any],
     compute: Callable[[Any, Pieces], Pieces],
     accesses: Mapping[str, Access],
     writes: Mapping[str, Write],
-    in_turn: bool,
     device: jax.Array,
     device_count: int,
     lists: Any,
@@ -136,7 +152,7 @@ def _share_of_device(
 
     own_steps = (steps - device + device_count - 1) // device_count
     reads = {name: Read(access, arrays[name]) for name, access in accesses.items()}
-    return sweep(locate_own, compute, (lists, device), own_steps, reads, writes, in_turn=in_turn)
+    return on_one_device(locate_own, compute, (lists, device), own_steps, reads, writes)
 
 
 def _traced_once(compute: Callable[..., Arrays]) -> Callable[..., Arrays]:
@@ -146,7 +162,10 @@ def _traced_once(compute: Callable[..., Arrays]) -> Callable[..., Arrays]:
 
 def _run_one(loop: _Loop, steps: jax.Array, lists: Arrays, arrays: Arrays) -> list[jax.Array]:
     def take_step(step: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
-        place = loop.locate(lists, step)
+        # On a CPU, XLA would work out the place again in the inner loop of each piece.
+        place = unfused(loop.locate, lists, step) if loop.in_turn else loop.locate(lists, step)
+        if loop.shortcut is not None:
+            return loop.shortcut(place, arrays, totals)
         pieces = [each.read(array, place) for each, array in zip(loop.reads, arrays, strict=True)]
         results = zip(loop.writes, totals, loop.compute(place, *pieces), strict=True)
         return [write.access.add(total, place, piece) for write, total, piece in results]
@@ -204,6 +223,16 @@ def _evaluate(*operands: jax.Array, loop: _Loop, jaxpr: Any) -> Arrays:
     return jaxpr_as_fun(jaxpr)(*operands)
 
 
+def _lower(lowering: Any, *operands: Any, loop: _Loop, jaxpr: Any) -> Any:
+    def without_shortcut(*operands: jax.Array) -> Arrays:
+        return _run(loop._replace(shortcut=None), *_unpack(loop, operands))
+
+    run: Callable[..., Arrays] = partial(_evaluate, loop=loop, jaxpr=jaxpr)
+    if loop.shortcut is not None and compiler_partitions(lowering):
+        run = without_shortcut
+    return mlir.lower_fun(run, multiple_results=True)(lowering, *operands)
+
+
 def _replaced(pieces: Arrays, which: Sequence[int], others: Arrays) -> list[jax.Array]:
     replacements = dict(zip(which, others, strict=True))
     return [replacements.get(index, piece) for index, piece in enumerate(pieces)]
@@ -223,7 +252,7 @@ def _jvp(primals: Arrays, tangents: Sequence[Any], *, loop: _Loop, jaxpr: Any) -
         return jax.jvp(of_moving, tuple(pieces[index] for index in moving), pieces[count:])[1]
 
     reads = loop.reads + tuple(loop.reads[index] for index in moving)
-    linear = loop._replace(compute=_traced_once(compute), reads=reads)
+    linear = loop._replace(compute=_traced_once(compute), reads=reads, shortcut=None)
     results = _sweep.bind(*primals, loop=loop, jaxpr=jaxpr)
     return results, _bind(linear, steps, lists, arrays + [changes[index] for index in moving])
 
@@ -252,6 +281,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, loop: _Loop, jaxpr: An
         compute=_traced_once(compute),
         reads=loop.reads + tuple(loop.writes[index].access for index in wanted),
         writes=tuple(Write(loop.reads[index], shape[loop.batches :]) for index, shape in writes),
+        shortcut=None,
     )
     known = _replaced(arrays, linear, zeros) + [cotangents[index] for index in wanted]
     results = dict(zip(linear, _bind(transposed, steps, lists, known), strict=True))
@@ -278,7 +308,7 @@ def _batch(
 
 _sweep.def_impl(_evaluate)
 _sweep.def_effectful_abstract_eval(lambda *_, loop, jaxpr: (jaxpr.out_avals, jaxpr.effects))
-mlir.register_lowering(_sweep, mlir.lower_fun(_evaluate, multiple_results=True))
+mlir.register_lowering(_sweep, _lower)
 # Newer JAX has primitives of a higher level, which it expands last. A sweep may hold such.
 _sweep.to_lojax = _evaluate
 ad.primitive_jvps[_sweep] = _jvp

@@ -15,8 +15,9 @@ from .._base.arrays import einsum, pad_rows, row_products
 from .._base.tuning import Tuning
 from .._jax.access import Block, Rows, Whole, Windows, take
 from .._jax.devices import Devices
-from .._jax.fusion import computed_once, lane_dot
+from .._jax.fusion import computed_once, force_threads, lane_dot
 from .._jax.sweep import Pieces, Read, Write, sweep
+from . import shortcuts
 from .window import Splines
 
 #: What ``gather`` returns, as orders of derivatives by x, y and z: the value, the gradient, and
@@ -31,7 +32,7 @@ class _Place(NamedTuple):
 
     start: jax.Array
     corners: jax.Array
-    lines: jax.Array
+    lines: jax.Array | None
 
 
 class _Blocks(NamedTuple):
@@ -55,14 +56,16 @@ def _cut(splines: Splines, fractional: jax.Array, width: int, tuning: Tuning) ->
 
 
 def _locate(
-    splines: Splines, size: int, channels: int, cells: jax.Array, step: jax.Array
+    splines: Splines, size: int, channels: int, tuning: Tuning, cells: jax.Array, step: jax.Array
 ) -> _Place:
-    start = step * size
+    start = force_threads(step, tuning) * size
     cells = jax.lax.dynamic_slice_in_dim(cells, start, size, allow_negative_indices=False)
+    corners = cells if channels == 1 else cells * np.array([[1, 1, channels]], np.int32)
+    if tuning.windows:
+        return _Place(start, corners, None)
     offsets = np.arange(splines.order, dtype=np.int32)[None]
     x = cells[:, 0, None] + offsets
     y = cells[:, 1, None] + offsets
-    corners = cells if channels == 1 else cells * np.array([[1, 1, channels]], np.int32)
     return _Place(start, corners, x[:, :, None] * splines.shape[1] + y[:, None])
 
 
@@ -132,9 +135,10 @@ def spread(
         reads["dipoles"] = blocks.read(
             dipoles * splines.densities.astype(dipoles.dtype)[None, None]
         )
+    has_shortcut = shortcuts.suit(splines, blocks.steps)
     access = _windows(splines, channels, tuning) if tuning.windows else Whole()
     found = sweep(
-        partial(_locate, splines, blocks.size, channels),
+        partial(_locate, splines, blocks.size, channels, tuning),
         partial(_spread_block, splines, tuning.windows),
         blocks.cells,
         blocks.steps,
@@ -142,6 +146,7 @@ def spread(
         {"mesh": Write(access, (*splines.shape[:2], splines.shape[2] * channels))},
         in_turn=tuning.on_host,
         devices=devices,
+        shortcut=partial(shortcuts.spread_step, splines) if has_shortcut else None,
     )
     return found["mesh"].reshape(shape)
 
@@ -197,8 +202,9 @@ def gather(
         height = table.shape[2]
         read = Read(Rows("lines"), table.reshape(-1, height))
     blocks = _cut(splines, fractional, splines.order**2 * height, tuning)
+    has_shortcut = shortcuts.suit(splines, blocks.steps) and table.size <= np.iinfo(np.int32).max
     found = sweep(
-        partial(_locate, splines, blocks.size, channels),
+        partial(_locate, splines, blocks.size, channels, tuning),
         partial(_gather_block, splines, derivatives, channels, tuning),
         blocks.cells,
         blocks.steps,
@@ -206,6 +212,7 @@ def gather(
         {"jets": Write(Block("start", blocks.size), (len(blocks.places), len(jet), channels))},
         in_turn=tuning.on_host,
         devices=devices,
+        shortcut=partial(shortcuts.gather_step, splines, jet) if has_shortcut else None,
     )["jets"][: len(fractional)]
     if derivatives:
         cells_per_unit = np.prod(splines.densities**jet, 1).astype(found.dtype)

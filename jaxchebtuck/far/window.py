@@ -76,11 +76,16 @@ class Splines:
             evaluate(pieces.reshape(len(pieces), *[1] * place.ndim, -1), place[..., None])
         )
 
-    def jets(self, places: jax.Array, derivatives: int) -> jax.Array:
-        """Return ``(..., 1 + derivatives, order)`` values at places, and derivatives per cell."""
+    def polynomials(self, derivatives: int) -> list[np.ndarray]:
+        """Return the ``(power, spline)`` coefficients on a cell, and those of their derivatives."""
         kinds = [_pieces(self.order)]
         for _ in range(derivatives):
             kinds.append(np.pad(derived(kinds[-1]), ((1, 0), (0, 0))))
+        return kinds
+
+    def jets(self, places: jax.Array, derivatives: int) -> jax.Array:
+        """Return ``(..., 1 + derivatives, order)`` values at places, and derivatives per cell."""
+        kinds = self.polynomials(derivatives)
         powers = [jnp.ones_like(places)]
         for _ in range(1, self.order):
             powers.append(powers[-1] * places)

@@ -18,7 +18,16 @@ import numpy as np
 from .._base.tuning import Tuning
 from .._jax.access import take
 from .runs import Runs
-from .sorting import BEYOND, count_up_to, find, indices_of, running_sum, stride_for, values_at
+from .sorting import (
+    BEYOND,
+    count_up_to,
+    find,
+    indices_of,
+    running_sum,
+    small_divmod,
+    stride_for,
+    values_at,
+)
 
 
 class Listing(NamedTuple):
@@ -63,11 +72,11 @@ def lay_out(runs: Runs, batch: int, tuning: Tuning) -> Listing:
 
 
 class Entries(NamedTuple):
-    """Pairs of tiles, with the ``(B, 3)`` periods by which theirs is shifted."""
+    """Pairs of tiles, with the periods by which theirs is shifted along each edge, if it can be."""
 
     ours: jax.Array
     theirs: jax.Array
-    images: jax.Array
+    images: tuple[jax.Array, ...]
     live: jax.Array
 
 
@@ -92,10 +101,10 @@ def entries(
         return take(array.ravel(), run)
 
     along = jnp.where(live, of_run(runs.begins) + entry - of_run(listing.offsets), 0)
-    images = jnp.zeros((batch, 3), np.int32)
+    images: tuple[jax.Array, ...] = ()
     if periodic:
-        upward, along = jnp.divmod(along, of_run(runs.counts))
-        images = jnp.stack([of_run(runs.images[0]), of_run(runs.images[1]), upward], 1)
+        upward, along = small_divmod(along, of_run(runs.counts))
+        images = (of_run(runs.images[0]), of_run(runs.images[1]), upward)
     ours = jax.lax.div(run, np.int32(runs.lengths.shape[1]))
     theirs = jnp.where(live, of_run(runs.bases) + along, 0)
     return Entries(ours, theirs, images, live)

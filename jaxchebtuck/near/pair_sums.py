@@ -6,7 +6,7 @@ the cutoff is infinite.
 """
 
 import dataclasses
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -118,8 +118,8 @@ class Tiling:
         batch = max(self._batch(dtype, tuning, devices) // _load(sources, wanted), 1)
         step = point_charges if sources.are_point_charges else any_sources
         found = sweep(
-            partial(self._locate, batch, dtype, tuning),
-            partial(step, short.blank(), wanted, tuning, self.is_periodic),
+            partial(self._locate, batch, tuning),
+            partial(step, short.blank(), wanted, tuning),
             (listing, excluded),
             listing.steps(batch),
             reads,
@@ -138,22 +138,17 @@ class Tiling:
     def _locate(
         self,
         batch: int,
-        dtype: np.dtype,
         tuning: Tuning,
         lists: tuple[Listing, ExclusionBits | None],
         step: jax.Array,
     ) -> TilePairs:
         listing, excluded = lists
-        step = force_threads(step, dtype, tuning)
+        step = force_threads(step, tuning)
         ours, theirs, images, live = entries(listing, batch, step, self.is_periodic, tuning)
-        # In a tile that meets itself, each lane leaves out itself and the earlier ones.
-        up_to_own = (2 ** np.arange(1, self.lanes + 1, dtype=np.uint64) - 1).astype(np.uint32)
-        every_lane = up_to_own[-1]
-        meets_itself = (ours == theirs) & (images == 0).all(1)
-        bits = jnp.where(meets_itself[:, None], up_to_own[None], np.uint32(0))
-        if excluded is not None:
-            bits = bits | bits_of_step(excluded, batch, step)
-        return TilePairs(ours, theirs, images, jnp.where(live[:, None], bits, every_lane))
+        meets_itself = reduce(jnp.logical_and, [each == 0 for each in images], ours == theirs)
+        lag = jnp.where(meets_itself, np.int32(0), np.int32(-self.lanes))
+        bits = None if excluded is None else bits_of_step(excluded, batch, step)
+        return TilePairs(ours, theirs, images, jnp.where(live, lag, self.lanes), bits)
 
 
 def _load(sources: Sources, wanted: Wanted) -> int:

@@ -91,9 +91,9 @@ class SortedCharges:
             writes["gradients"] = Write(Rows("ours"), (len(tiles.members), 4, lanes))
 
         def locate(listing: Listing, step: jax.Array) -> Entries:
-            return entries(listing, batch, force_threads(step, dtype, tuning), periodic, tuning)
+            return entries(listing, batch, force_threads(step, tuning), periodic, tuning)
 
-        compute = partial(_step, short.blank(), parts, jet, periodic, tuning)
+        compute = partial(_step, short.blank(), parts, jet, tuning)
         steps = listing.steps(batch)
         found = sweep(locate, compute, listing, steps, reads, writes, in_turn=tuning.on_host)
         jets = tiles.by_point(jnp.concatenate(list(found.values()), 1))[:, :4]
@@ -113,7 +113,6 @@ def _step(
     short: ShortRange,
     parts: tuple[str, ...],
     jet: bool,
-    periodic: bool,
     tuning: Tuning,
     place: Entries,
     pieces: Pieces,
@@ -123,7 +122,7 @@ def _step(
     theirs = [pieces[f"theirs {part}"] for part in parts]
     charges = pieces["charges"]
     slack = ours[0][:, 3, None, :]
-    if periodic:
+    if place.images:
         theirs[0] = shifted(theirs[0], place.images, pieces["edges"])
         slack = slack + image_slack(pieces["edges"])
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from .._jax.access import take
 from .columns import Columns, Metric, metric
+from .sorting import MOST_QUOTIENT
 from .tiles import TileBounds
 
 #: More pairs of tiles than this cannot be counted in 32 bits.
@@ -48,8 +49,10 @@ class Runs(NamedTuple):
 
     @property
     def overflows(self) -> jax.Array:
-        """Whether more tiles meet than 32 bits can count."""
-        return self.lengths.astype(np.float32).sum() > _MOST_ENTRIES
+        """Whether more tiles meet than 32 bits can count, or more images than float32 can."""
+        lengths = self.lengths.astype(np.float32)
+        too_long = lengths > MOST_QUOTIENT * self.counts.astype(np.float32)
+        return jnp.where(too_long, np.inf, lengths).sum() > _MOST_ENTRIES
 
 
 def all_pairs(count: int) -> Runs:

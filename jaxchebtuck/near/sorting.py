@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.arrays import Array
 from .._base.tuning import Tuning
 from .._jax.sharding import vary_like
 
 #: Larger than any number that is sorted or searched here.
 BEYOND = np.int32(2**31 - 1)
+#: ``small_divmod`` is exact for quotients up to twice this.
+MOST_QUOTIENT = 1e6
 
 
 def sort_keys(keys: jax.Array, bound: int) -> tuple[jax.Array, jax.Array]:
@@ -56,6 +59,19 @@ def indices_of(keep: jax.Array, tuning: Tuning) -> jax.Array:
 def values_at(values: jax.Array, index: jax.Array) -> jax.Array:
     """Return the values at indices from ``indices_of``, and then ``BEYOND``."""
     return values.at[index].get(mode="fill", fill_value=int(BEYOND), wrap_negative_indices=False)
+
+
+def small_divmod(numbers: jax.Array, counts: Array | int) -> tuple[jax.Array, jax.Array]:
+    """Return ``divmod`` by positive counts, for quotients within ``MOST_QUOTIENT``.
+
+    A processor divides integers one at a time, and floats eight at a time. The rounded quotient is
+    off by one at most, which the remainder shows.
+    """
+    ratios = numbers.astype(np.float32) / jnp.asarray(counts, np.float32)
+    rough = jnp.floor(ratios).astype(np.int32)
+    rests = numbers - rough * counts
+    quotients = rough + (rests >= counts) - (rests < 0)
+    return quotients, numbers - quotients * counts
 
 
 def stride_for(count: int) -> int:

@@ -17,7 +17,7 @@ from .._jax.sweep import Pieces
 from ..kernels.forms import Scalar
 from ..kernels.short_range import ShortRange
 from ..kernels.sources import Sources, Wanted, pair_energies
-from ..space.vectors import length, times
+from ..space.vectors import length
 
 SIDES = ("ours", "theirs")
 #: With more channels than this, sums over them and over lanes are matrix products.
@@ -25,12 +25,22 @@ _FEW_CHANNELS = 8
 
 
 class TilePairs(NamedTuple):
-    """The entries of a step, and for each of our lanes the bits of their lanes to leave out."""
+    """The entries of a step.
+
+    Attributes:
+        ours: Our tiles.
+        theirs: Their tiles.
+        images: The periods by which theirs are shifted along each edge; nothing in free space.
+        lag: A pair counts if their lane is more than this beyond ours. It is zero where a tile
+            meets itself, and lets all pairs count in other entries, and none past the last.
+        bits: For each of our lanes, the bits of their lanes that are excluded.
+    """
 
     ours: jax.Array
     theirs: jax.Array
-    images: jax.Array
-    bits: jax.Array
+    images: tuple[jax.Array, ...]
+    lag: jax.Array
+    bits: jax.Array | None
 
 
 def image_slack(edges: jax.Array) -> jax.Array:
@@ -39,10 +49,11 @@ def image_slack(edges: jax.Array) -> jax.Array:
     return (2 * eps * length(jax.lax.stop_gradient(edges)).sum()) ** 2
 
 
-def shifted(packed: jax.Array, images: jax.Array, edges: jax.Array) -> jax.Array:
-    """Return packed tiles, each moved by its ``(3,)`` periods."""
-    shifts = jnp.pad(times(images.astype(edges.dtype), edges), ((0, 0), (0, 1)))
-    return computed_once(packed + computed_once(shifts)[:, :, None])
+def shifted(packed: jax.Array, images: tuple[jax.Array, ...], edges: jax.Array) -> jax.Array:
+    """Return packed tiles, each moved by its periods along the three edges."""
+    padded = jnp.pad(edges, ((0, 0), (0, 1)))
+    a, b, c = (images[k].astype(edges.dtype)[:, None] * padded[None, k] for k in range(3))
+    return computed_once(packed + computed_once(a + b + c)[:, :, None])
 
 
 class _Geometry(NamedTuple):
@@ -55,35 +66,37 @@ class _Geometry(NamedTuple):
     slack: Scalar
 
 
-def _geometry(periodic: bool, place: TilePairs, pieces: Pieces) -> _Geometry:
+def _geometry(place: TilePairs, pieces: Pieces) -> _Geometry:
     ours = pieces["ours positions"]
     theirs = pieces["theirs positions"]
     slack: Scalar = 0.0
-    if periodic:
+    if place.images:
         theirs = shifted(theirs, place.images, pieces["edges"])
         slack = image_slack(pieces["edges"])
-    lane_bits = np.uint32(1) << np.arange(ours.shape[2], dtype=np.uint32)
-    keep = place.bits[:, :, None] & lane_bits[None, None] == 0
+    lanes = np.arange(ours.shape[2], dtype=np.int32)
+    keep = place.lag[:, None, None] + lanes[None, :, None] < lanes[None, None]
+    if place.bits is not None:
+        lane_bits = np.uint32(1) << lanes.astype(np.uint32)
+        keep = keep & (place.bits[:, :, None] & lane_bits[None, None] == 0)
     gaps = [ours[:, axis, :, None] - theirs[:, axis, None, :] for axis in range(3)]
     return _Geometry(ours, theirs, gaps, keep, slack)
 
 
 def _by_edges(place: TilePairs, by_their_positions: jax.Array) -> jax.Array:
     """An edge moves each of their charges by its count of periods."""
-    images = place.images.astype(by_their_positions.dtype)
-    return einsum("ba,bk->ak", images, by_their_positions[:, :3].sum(2))
+    images = jnp.stack(place.images).astype(by_their_positions.dtype)
+    return einsum("ab,bk->ak", images, by_their_positions[:, :3].sum(2))
 
 
 def point_charges(
     short: ShortRange,
     wanted: Wanted,
     tuning: Tuning,
-    periodic: bool,
     place: TilePairs,
     pieces: Pieces,
 ) -> Pieces:
     """Return what a step adds for point charges. Most of a sum's time is spent here."""
-    ours, theirs, (x, y, z), keep, slack = _geometry(periodic, place, pieces)
+    ours, theirs, (x, y, z), keep, slack = _geometry(place, pieces)
     our_charges = pieces.get("ours charges", ours[:, 3:])
     their_charges = pieces.get("theirs charges", theirs[:, 3:])
     few = our_charges.shape[1] <= _FEW_CHANNELS
@@ -113,7 +126,6 @@ def any_sources(
     short: ShortRange,
     wanted: Wanted,
     tuning: Tuning,
-    periodic: bool,
     place: TilePairs,
     pieces: Pieces,
 ) -> Pieces:
@@ -122,7 +134,7 @@ def any_sources(
     Each pair gets its own copy of what is differentiated. So the derivative is elementwise, and the
     sums over lanes can take the form that the processor likes.
     """
-    _, _, gaps, keep, slack = _geometry(periodic, place, pieces)
+    _, _, gaps, keep, slack = _geometry(place, pieces)
     short = short.with_polynomial(pieces["polynomial"])
 
     def per_pair(side: str, name: str) -> jax.Array:

@@ -10,7 +10,15 @@ from references import relative
 
 from jaxchebtuck._base.tuning import tuning
 from jaxchebtuck._jax.access import Rows, Whole
-from jaxchebtuck._jax.fusion import computed_once, force_threads, lane_dot, lane_sum, weighted_gaps
+from jaxchebtuck._jax.fusion import (
+    computed_once,
+    force_threads,
+    lane_dot,
+    lane_sum,
+    one_kernel,
+    unfused,
+    weighted_gaps,
+)
 from jaxchebtuck._jax.metadata import Metadata
 from jaxchebtuck._jax.sweep import Read, Write, sweep
 
@@ -94,7 +102,7 @@ def test_the_forms_for_a_platform_change_no_value(platform, monkeypatch, rng):
         )
         < 1e-14
     )
-    assert force_threads(jnp.int32(7), np.dtype(float), settings) == 7
+    assert force_threads(jnp.int32(7), settings) == 7
 
 
 @jax.tree_util.register_pytree_node_class
@@ -129,3 +137,35 @@ def test_jit_keys_on_metadata_only_once_it_is_pinned():
     assert len(traced) == 1
     for label in labels + [Metadata(each.value) for each in labels]:
         assert reads(Labelled(0.0, label)) == label.value[1]
+
+
+@pytest.mark.core
+def test_a_marked_call_stays_a_call():
+    def text(wrap):
+        def loop(x):
+            return wrap(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: 2 * x + 1, x), x + 1) - 1
+
+        compiled = jax.jit(loop).lower(np.zeros(50_000)).compile()
+        assert (compiled(np.zeros(50_000)) == 1022).all()
+        return compiled.as_text()
+
+    assert 'inlineable="false"' in text(unfused)
+    assert 'xla_cpu_small_call="true"' in text(one_kernel)
+
+
+def test_a_shortcut_serves_values_and_vmap_but_no_derivative():
+    def total(values):
+        found = sweep(
+            lambda _, step: step,
+            lambda _, pieces: {"sum": pieces["values"] ** 2},
+            (),
+            3,
+            {"values": Read(Whole(), values)},
+            {"sum": Write(Whole(), ())},
+            in_turn=True,
+            shortcut=lambda _, arrays, sums: {"sum": sums["sum"] - arrays["values"]},
+        )
+        return found["sum"]
+
+    assert jax.value_and_grad(total)(jnp.asarray(5.0)) == (-15, 30)
+    assert jax.vmap(total)(jnp.arange(2.0)).tolist() == [0, -3]

@@ -55,10 +55,10 @@ class Costs(NamedTuple):
         return transforms + 2 * between * dense * self.product
 
 
-# Measured on two AVX2 cores, by the bytes of a float.
+# Measured on two cores with AVX-512, by the bytes of a float.
 _CPU = {
-    4: Costs(2.3, 0.03, 28, 1.4, 1.5, 0.45, 0.03, 7, 150, 2e5),
-    8: Costs(3.3, 0.08, 28, 1.2, 1.0, 0.8, 0.06, 9, 150, 2e5),
+    4: Costs(0.9, 0.016, 24, 0.33, 0.33, 0.2, 0.011, 2, 60, 1e5),
+    8: Costs(1.9, 0.02, 24, 0.4, 0.42, 0.55, 0.028, 2.5, 60, 1e5),
 }
 # Never timed. These are the bytes that each job moves at 300 GB/s, or its arithmetic at 4 TFLOP/s,
 # which is a modest GPU; a TPU spreads by matrix products, and gathers whole rows.
