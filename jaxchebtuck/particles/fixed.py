@@ -34,7 +34,7 @@ from .traced_potential import set_up, table_of
 #: The margin of a default box, as a share of the charges' extent.
 _MARGIN = 0.15
 #: The modelled error stays this far below the tolerance.
-_SAFETY = 4.0
+_SAFETY = 2.5
 #: The share of the tolerance that truncation may take: in free space, and in a cell, where a large
 #: mean, as a charged slab has, must not loosen the truncation of the rest.
 _TRUNCATED = 0.02
@@ -202,4 +202,4 @@ def potential(
         probes = Probes(points, truth.reshape(2, -1, 4), least_field=0.1)
     sample = Sample(x, region.matrix, region.periodic)
     builder = _Builder(sample, q, kernel, region, cutoff, call.dtype, structure.in_float32, probes)
-    return refine_until(builder.build, probes, tol, call.dtype)
+    return refine_until(builder.build, probes, tol, call.dtype, may_loosen=True)

@@ -80,11 +80,11 @@ class _Search:
     def may_loosen(self, candidate: _Candidate) -> bool:
         """Tell whether a smaller error than was asked for is a waste.
 
-        In a cell it is not. The errors of a crystal's shells can cancel at the sites by chance, and
+        In a crystal it is not. The errors of its shells can cancel at the sites by chance, and
         they then come back in the virial, or at the next strain.
         """
-        is_periodic = any(self.planner.settings.pbc)
-        return self.knows_charges and candidate.route.long is not None and not is_periodic
+        has_mesh = candidate.route.long is not None
+        return self.knows_charges and has_mesh and not self.examples.virial_needs_margin
 
     def best(self) -> tuple[_Candidate, float]:
         """Return the route, and its measured error."""

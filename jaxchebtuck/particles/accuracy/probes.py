@@ -18,7 +18,7 @@ _PROBES = 128
 _TYPICAL = 0.9
 _LEAST_TYPICAL = 1e-3
 #: Shares of the tolerance: a build is accepted up to the first, and warned of beyond the second.
-_ACCEPTED = 0.3
+_ACCEPTED = 0.5
 _WARNED = 0.7
 
 
@@ -65,10 +65,15 @@ def probe_points(positions: np.ndarray, domain: Domain) -> np.ndarray:
 
 
 def refine_until(
-    build: Callable[[float], Potential], probes: Probes, tol: float, dtype: np.dtype
+    build: Callable[[float], Potential],
+    probes: Probes,
+    tol: float,
+    dtype: np.dtype,
+    may_loosen: bool = False,
 ) -> Potential:
-    """Call ``build(tol)`` with ever smaller tolerances until the probes show a safe margin."""
-    phi, error, _ = refine(build, partial(probes.error, trim=True), tol, _ACCEPTED * tol)
+    """Call ``build(tol)`` with other tolerances until the probes show a margin that suits."""
+    measure = partial(probes.error, trim=True)
+    phi, error, _ = refine(build, measure, tol, _ACCEPTED * tol, lambda _: may_loosen)
     if error > _WARNED * tol:
         error = probes.error(phi, trim=False)
         if not error <= _WARNED * tol:
