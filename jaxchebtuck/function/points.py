@@ -26,6 +26,7 @@ from .._base.arrays import (
 from .._base.checks import X64_ADVICE, Domain, format_domain, real_array
 from .._base.coordinates import Coordinates, as_coordinates, is_float32
 from .._base.limits import check_memory
+from .._jax.compilation import jitted
 from .._jax.devices import Devices, map_shards
 from .._jax.loops import Data, Pointwise, pointwise
 from .._jax.padding import call_padded
@@ -200,7 +201,7 @@ class _Call(NamedTuple, Generic[Data]):
     mesh: Devices | None
 
 
-@partial(jax.jit, static_argnums=0)
+@jitted(static_argnums=0)
 def _evaluate(
     call: _Call[Data], data: Data, limits: jax.Array, fill: jax.Array, points: Coordinates
 ) -> jax.Array:

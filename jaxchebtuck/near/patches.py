@@ -13,6 +13,7 @@ from .._base.arrays import Array, pad_rows
 from .._base.coordinates import Coordinates, as_coordinates
 from .._base.tuning import Tuning
 from .._jax.access import Block, Whole, Windows
+from .._jax.compilation import jitted
 from .._jax.fusion import computed_once
 from .._jax.sweep import Pieces, Read, Write, sweep
 from ..kernels.short_range import ShortRange
@@ -46,7 +47,7 @@ def _most_lines(axis: np.ndarray, span: float) -> int:
     return int((np.searchsorted(axis, axis + span, "right") - np.arange(len(axis))).max())
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@jitted(static_argnums=(0, 1))
 def _patch_sums(
     widths: tuple[int, ...],
     tuning: Tuning,

@@ -13,6 +13,7 @@ from .._base.coordinates import Coordinates
 from .._base.limits import check_memory
 from .._base.tuning import Tuning
 from .._jax.access import Rows, Whole
+from .._jax.compilation import jitted
 from .._jax.fusion import force_threads, weighted_gaps
 from .._jax.registration import serializable
 from .._jax.sweep import Pieces, Read, Write, sweep
@@ -151,7 +152,7 @@ def columns_for(edges: np.ndarray, periodic: Flags, short: ShortRange, count: in
     return columns
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@jitted(static_argnums=(0, 1))
 def sort_charges(
     columns: Columns,
     tuning: Tuning,

@@ -15,6 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from .._base.arrays import Array, magnitude, matmul, nan_unless, to_device
+from .._jax.compilation import Jitted
 from .._jax.sharding import vary_like, with_auto_sharding
 from ..kernels.forms import Scalar
 from ..kernels.short_range import ShortRange
@@ -111,7 +112,7 @@ def summation(route: Route, system: System) -> tuple[Summation, Sources]:
     return Summation(route, route.prepare(system), scales, system.mask), system.sources
 
 
-def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
+def compiled(fn: Callable[..., Result]) -> Jitted[Result]:
     """Jit a function of a route and a system. It gets all arrays in one dtype, on any mesh.
 
     With ``channels=False``, the result loses its second axis, which holds the only channel.
@@ -124,7 +125,7 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
 
     run.__name__ = fn.__name__
     run.__doc__ = fn.__doc__
-    return jax.jit(run, static_argnames="channels")
+    return Jitted(run, static_argnames="channels")
 
 
 class Totals(NamedTuple):

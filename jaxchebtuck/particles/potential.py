@@ -23,6 +23,7 @@ from .._base.arrays import (
 from .._base.checks import Domain
 from .._base.coordinates import Coordinates, as_coordinates, is_float32
 from .._base.tuning import Tuning, tuning
+from .._jax.compilation import jitted
 from .._jax.devices import Devices
 from .._jax.loops import Pointwise, map_blocks
 from .._jax.registration import serializable
@@ -297,7 +298,7 @@ def _pointwise(settings: Tuning) -> Pointwise[_Query]:
     )
 
 
-@jax.jit
+@jitted()
 def _long_on_grid(
     phi: Potential, axes: Sequence[Coordinates], limits: Sequence[jax.Array]
 ) -> jax.Array:
@@ -322,7 +323,7 @@ def _long_on_grid(
     return with_auto_sharding(run, to_device(phi, dtype), axes)
 
 
-@partial(jax.jit, static_argnames=("short_only", "settings"))
+@jitted(static_argnames=("short_only", "settings"))
 def _point_by_point(
     short_only: bool, settings: Tuning, query: _Query, axes: Sequence[Coordinates]
 ) -> jax.Array:
@@ -350,12 +351,13 @@ def _point_by_point(
     return with_auto_sharding(run, to_device(query, dtype), axes)
 
 
-_jets = jax.jit(
-    lambda settings, query, points: _total(True, settings, query, points), static_argnums=0
-)
+@jitted(static_argnums=0)
+def _jets(settings: Tuning, query: _Query, points: Coordinates) -> jax.Array:
+    return _total(True, settings, query, points)
 
 
 def values_and_gradients(phi: Potential, points: np.ndarray) -> np.ndarray:
     """Return ``(P, 4)`` values and gradients at float64 host points in the box, in one pass."""
     dtype = phi._series.dtype
-    return np.asarray(_jets(tuning(), phi._query(dtype, False), as_coordinates(points, dtype)))
+    jets = _jets.once(tuning(), phi._query(dtype, False), as_coordinates(points, dtype))
+    return np.asarray(jets)

@@ -1,6 +1,6 @@
 """From traced charges to a Potential, whose core is the table of splines itself."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array, nan_unless, to_device
 from .._base.tuning import Tuning
+from .._jax.compilation import jitted
 from .._jax.devices import Devices
 from .._jax.sharding import vary_like, with_auto_sharding
 from ..far.long_range import LongRange, Response
@@ -51,7 +52,7 @@ def set_up(design: Design, region: Region) -> Setup:
 _recent_setup = lru_cache(maxsize=4)(set_up)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@jitted(static_argnums=(3, 4))
 def table_of(
     setup: Setup, fractional: jax.Array, charges: jax.Array, tuning: Tuning, devices: Devices | None
 ) -> jax.Array:
@@ -81,7 +82,7 @@ def potential_of(
     return _potential(form, route.tuning, setup, system, served)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@jitted(static_argnums=(0, 1))
 def _potential(
     form: Form, tuning: Tuning, setup: Setup, system: System, served: jax.Array
 ) -> Potential:

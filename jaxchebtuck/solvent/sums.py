@@ -1,12 +1,12 @@
 """The compiled programs. All take a molecule whose positions are from the centre of the grid."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._base.arrays import to_device
+from .._jax.compilation import jitted
 from .._jax.registration import serializable
 from .._jax.sharding import vary_like
 from . import guard, iteration
@@ -56,7 +56,7 @@ def _prepared(
     return own, atoms, jnp.where(mask, charges, 0), mask
 
 
-@jax.jit
+@jitted()
 def _search(layout: SolventLayout, molecule: Molecule) -> Surface:
     layout, atoms, _, _ = _prepared(layout, molecule)
     return find_surface(layout, atoms)
@@ -83,7 +83,7 @@ def _status(
     return SolventStatus(jnp.sum(~inside), jnp.stack(overflows).any(), jnp.sum(shallow))
 
 
-@jax.jit
+@jitted()
 def status(layout: SolventLayout, molecule: Molecule, surface: Surface) -> SolventStatus:
     """Return the status. The compiler drops all of the equation but the lengths of its lists."""
     layout, atoms, charges, mask = _prepared(layout, molecule)
@@ -91,7 +91,7 @@ def status(layout: SolventLayout, molecule: Molecule, surface: Surface) -> Solve
     return _status(layout, atoms, mask, surface, needs)
 
 
-@partial(jax.jit, static_argnums=0)
+@jitted(static_argnums=0)
 def energy(
     stopping: Stopping, layout: SolventLayout, molecule: Molecule, surface: Surface
 ) -> tuple[jax.Array, SolventStatus]:
@@ -108,7 +108,7 @@ def energy(
     return (value + poison * everything) * (1 + poison), state
 
 
-@partial(jax.jit, static_argnums=0)
+@jitted(static_argnums=0)
 def begin(
     stopping: Stopping, layout: SolventLayout, molecule: Molecule, surface: Surface
 ) -> tuple[Equation, Problem, Iterate, SolventStatus]:
@@ -120,4 +120,4 @@ def begin(
     return equation, problem, state, _status(layout, atoms, mask, surface, equation.needs)
 
 
-advance = jax.jit(iteration.advance)
+advance = jitted()(iteration.advance)

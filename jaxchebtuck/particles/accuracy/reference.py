@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.arrays import Array, pad_rows, round_up, row_products, to_host
+from ..._jax.compilation import jitted
 from ..._jax.devices import on_cpu_in_float64
 from ...far.modes import Band, tail_energy
 from ...kernels.forms import length_unit, strength
@@ -104,7 +105,7 @@ def _size_up(
     return box, split.band
 
 
-@partial(jax.jit, static_argnums=0)
+@jitted(static_argnums=0)
 def _pairs(kernel: Kernel, box: _Box, probes: Sites, sites: Sites, left_out: Exclusions) -> Sites:
     """Return the slopes, by the probes, of their short range and tail with one block of sites."""
     edges = jnp.asarray(box.edges)
@@ -125,7 +126,7 @@ def _pairs(kernel: Kernel, box: _Box, probes: Sites, sites: Sites, left_out: Exc
     return jax.lax.fori_loop(jnp.int32(0), steps.astype(np.int32), add_images, tail)
 
 
-@partial(jax.jit, static_argnums=0)
+@jitted(static_argnums=0)
 def _local(
     kernel: Kernel, box: _Box, sites: Sites, pairs: ScaledPairs | None, mask: jax.Array | None
 ) -> tuple[Sites, Exclusions | None]:

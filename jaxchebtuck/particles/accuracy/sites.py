@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..._base.arrays import norm, to_host
@@ -10,7 +11,7 @@ from ...kernels.radial import Kernel
 from ...space.vectors import length
 from .. import pipeline
 from ..inputs import Arguments
-from ..routes.stages import Route
+from ..routes.tiled import TiledRoute
 from ..sizing.survey import Sample, Scales, typical
 from .reference import at_sites
 
@@ -27,6 +28,8 @@ _VANISHING = 1e-3
 _NATURAL = 0.3
 #: An energy that cancels by chance is held to this share of the norm of its terms.
 _LEAST_ENERGY = 0.1
+#: Below this much work, XLA's optimisations take longer than they save in one call.
+_SMALL_WORK = 6e7
 
 
 class Errors(NamedTuple):
@@ -149,6 +152,11 @@ def exact_at_sites(
     return truth._replace(energies=energies, floors=floors)
 
 
-def totals_of(route: Route, arguments: Arguments, dtype: np.dtype) -> pipeline.Totals:
+def totals_of(route: TiledRoute, arguments: Arguments, dtype: np.dtype) -> pipeline.Totals:
     """Return a route's results, as a call in this dtype would get them."""
-    return to_host(pipeline.site_totals(route, route.system(arguments, dtype)))
+    system = route.system(arguments, dtype)
+    count = len(arguments.positions)
+    components = sum(each.size for each in jax.tree.leaves(system.sources)) / max(count, 1)
+    is_small = route.work(count) * components < _SMALL_WORK
+    site_totals = pipeline.site_totals.once if is_small else pipeline.site_totals
+    return to_host(site_totals(route, system))

@@ -58,6 +58,11 @@ class TiledRoute:
         """What ``Plan.route`` says."""
         return "direct" if self.long is None else "tensor"
 
+    def work(self, count: int) -> float:
+        """Return about how many pairs and splines a sum over so many sites visits."""
+        pairs = self.tiling.entries * self.tiling.lanes**2
+        return pairs if self.long is None else pairs + 2 * count * self.long.splines.order**3
+
     def planned_basis(self) -> np.ndarray | None:
         """Return the reduced rows of the planned cell in the user's units, if there is one."""
         if isinstance(self.room, FreeRoom):
