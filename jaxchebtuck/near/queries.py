@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import einsum, nan_unless, round_up
+from .._base.arrays import nan_unless, round_up
 from .._base.coordinates import Coordinates
 from .._base.limits import check_memory
 from .._base.tuning import Tuning
 from .._jax.access import Rows, Whole
 from .._jax.compilation import jitted
-from .._jax.fusion import force_threads, weighted_gaps
+from .._jax.fusion import force_threads, lane_dot, weighted_gaps
 from .._jax.registration import serializable
 from .._jax.sweep import Pieces, Read, Write, sweep
 from ..kernels.short_range import ShortRange
@@ -136,7 +136,7 @@ def _step(
     short = short.with_polynomial(pieces["polynomial"])
     live = place.live[:, None, None]
     values, pulls = short(x * x + y * y + z * z, slack, live, charges[:, :, None])
-    results = {"values": einsum("bcp,bc->bp", values, charges)[:, None]}
+    results = {"values": lane_dot(values, charges[:, :, None], 1, tuning)[:, None]}
     if jet:
         results["gradients"] = _total([weighted_gaps(pulls, *part, 1, tuning) for part in both])
     return results
