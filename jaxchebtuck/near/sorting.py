@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, add_at
 from .._base.tuning import Tuning
 from .._jax.sharding import vary_like
 
@@ -14,18 +14,44 @@ from .._jax.sharding import vary_like
 BEYOND = np.int32(2**31 - 1)
 #: ``small_divmod`` is exact for quotients up to twice this.
 MOST_QUOTIENT = 1e6
+#: Up to this many keys, a sort by comparisons is quick enough, and compiles sooner.
+_FEW_KEYS = 2048
 
 
-def sort_keys(keys: jax.Array, bound: int) -> tuple[jax.Array, jax.Array]:
-    """Return keys from 0 to ``bound`` in stable order, and the permutation that sorts them."""
+def sort_keys(keys: jax.Array, bound: int, tuning: Tuning) -> tuple[jax.Array, jax.Array]:
+    """Return the stable order of keys from 0 to ``bound``, and how many lie below each of those."""
+    starts = count_up_to(keys + 1, bound + 1, tuning)
+    if tuning.on_host and len(keys) > _FEW_KEYS:
+        return _by_counting(keys, starts), starts
+    return _by_comparing(keys, bound), starts
+
+
+@jax.custom_batching.sequential_vmap
+def _by_counting(keys: jax.Array, starts: jax.Array) -> jax.Array:
+    """Deal the keys, one by one, to the next free place of their kind.
+
+    A CPU runs the loop as one kernel, ten times as fast as its sort. A batched loop would be none.
+    """
+
+    def deal(free: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # Read before the update, the place would make XLA copy the whole table in each step.
+        free = add_at(free, jnp.ones(1, np.int32), (key,))
+        return free, jax.lax.dynamic_slice(free, (key,), (1,), allow_negative_indices=False)[0] - 1
+
+    places = jax.lax.scan(deal, starts, keys)[1]
+    order = jnp.zeros_like(keys).at[places]
+    return order.set(jnp.arange(len(keys), dtype=np.int32), mode="promise_in_bounds")
+
+
+def _by_comparing(keys: jax.Array, bound: int) -> jax.Array:
     bits = max(len(keys) - 1, 1).bit_length()
     packed = np.uint32 if bits + bound.bit_length() <= 32 else np.uint64
     if jax.dtypes.canonicalize_dtype(packed) != packed:
-        return jax.lax.sort_key_val(keys, jnp.arange(len(keys), dtype=np.int32))
+        return jax.lax.sort_key_val(keys, jnp.arange(len(keys), dtype=np.int32))[1]
     # One packed array sorts several times faster than a pair.
     both = keys.astype(packed) << bits | jnp.arange(len(keys), dtype=packed)
     both = jax.lax.sort(both, is_stable=False)
-    return (both >> bits).astype(np.int32), (both & (2**bits - 1)).astype(np.int32)
+    return (both & (2**bits - 1)).astype(np.int32)
 
 
 def _add_up(total: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:

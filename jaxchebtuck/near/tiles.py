@@ -108,10 +108,12 @@ def _bin_numbers(columns: Columns, in_bins: jax.Array) -> jax.Array:
     return (index[:, 0] * columns.shape[1] + index[:, 1]) * columns.layers + index[:, 2]
 
 
-def tile_order(columns: Columns, fractional: jax.Array, edges: jax.Array) -> jax.Array:
+def tile_order(
+    columns: Columns, fractional: jax.Array, edges: jax.Array, tuning: Tuning
+) -> jax.Array:
     """Return the ``order`` that ``sort_into_tiles`` finds. XLA sorts once for both."""
     keys = _bin_numbers(columns, _in_bins(columns, fractional, edges))
-    return sort_keys(keys, columns.count * columns.layers)[1]
+    return sort_keys(keys, columns.count * columns.layers, tuning)[0]
 
 
 def sort_into_tiles(
@@ -129,8 +131,7 @@ def sort_into_tiles(
     keys = _bin_numbers(columns, in_bins)
     if mask is not None:
         keys = jnp.where(mask, keys, bins)
-    keys, order = sort_keys(keys, bins)
-    starts = count_up_to(keys + 1, bins + 1, tuning)
+    order, starts = sort_keys(keys, bins, tuning)
 
     column_starts = starts[:: columns.layers]
     tiles_per_column = (jnp.diff(column_starts) + lanes - 1) // lanes

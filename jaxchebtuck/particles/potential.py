@@ -277,7 +277,7 @@ def _long_range(jet: bool, settings: Tuning, phi: Potential, points: Coordinates
     order = None
     if settings.on_host and len(fractional) > _UNSORTED and isinstance(phi._near, SortedCharges):
         edges = jnp.asarray(region.matrix / phi._short.unit, dtype)
-        order = tile_order(phi._near.columns, in_columns, edges)
+        order = tile_order(phi._near.columns, in_columns, edges, settings)
     found = gather(splines, jnp.asarray(phi._table), fractional, int(jet), settings, order=order)
     if not jet:
         return found
