@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar, cast, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 #: An array on the host or on a device. A tracer counts as a ``jax.Array``.
 Array: TypeAlias = jax.Array | np.ndarray
@@ -41,8 +42,8 @@ def is_traced(*trees: Any) -> bool:
 
 def under_trace(*trees: Any) -> bool:
     """Tell whether JAX work on these would be traced; inside ``jit`` it is even for constants."""
-    # JAX has no public flag for this, so an operation on a constant is tried.
-    return is_traced(trees) or is_traced(jax.lax.neg(np.int32(0)))
+    # JAX has no public flag for this, so a constant tries an operation that compiles nothing.
+    return is_traced(trees) or is_traced(checkpoint_name(np.int32(0), "probe"))
 
 
 def all_finite(tree: object) -> bool:

@@ -22,5 +22,7 @@ def test_all_ways_to_call_agree_and_share_one_trace():
     assert traces == [3]
     for call in (power, power.once):
         assert jax.jit(lambda call=call: call(3, x))() == 36
+        assert jax.grad(lambda a, call=call: a * call(3, x))(1.0) == 36
+        np.testing.assert_array_equal(jax.vmap(lambda a, call=call: a * call(3, x))(x), 36 * x)
         np.testing.assert_array_equal(jax.grad(call, 1)(3, x), 3 * x**2)
         np.testing.assert_array_equal(jax.vmap(call, (None, 0))(3, x), x**3)
