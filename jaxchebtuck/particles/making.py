@@ -54,7 +54,7 @@ def plan(
         mask: Bools ``(N,)`` or ``(B, N)``, false for the atoms that are only padding.
         charges: Typical charges. The plan is then sized for that very sum: it measures its error
             at sample sites, tightens itself, and warns if it cannot reach ``tol``. In free space
-            it also loosens itself.
+            and in a large liquid it also loosens itself.
         pairs: The pairs that the calls will exclude or scale, so that ``tol`` holds for the rest.
         scales: Their factors.
         widths: Typical widths of Gaussian charges. There is room for 1.5 times the largest.

@@ -78,7 +78,7 @@ def potential_of(
         region = extent.region(np.array(extent.cells[0]))
     setup = _recent_setup(blueprint.design, region)
     form = Form(region, setup.long.splines, in_float32, route.devices)
-    system = system._replace(cell=None, basis=None, pbc=None)
+    system = system._replace(cell=None, basis=None, response=None, pbc=None)
     return _potential(form, route.tuning, setup, system, served)
 
 

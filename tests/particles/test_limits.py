@@ -147,6 +147,19 @@ def test_a_plan_with_no_room_for_strain_serves_its_own_cell():
         ct.plan(X, cell=CELL, strain=0.9)
 
 
+@pytest.mark.parametrize("pbc", BOUNDARIES.values(), ids=BOUNDARIES)
+def test_such_a_plan_keeps_the_response_of_its_cell(pbc, dtype):
+    plan = ct.plan(X, tol=1e-4, cell=CELL, pbc=pbc, strain=0)
+    potentials, fields = ewald(X, Q, CELL, pbc)
+    slopes = jax.jit(jax.grad(ct.Plan.energy, (1, 2)))
+    by_x, by_q = slopes(plan, X, Q)
+    assert relative(by_q, potentials) < 1e-4
+    assert relative(-by_x, Q[:, None] * fields) < 1e-3
+    # The multiplier is a table in the logarithm of k².
+    assert " log " not in str(jax.make_jaxpr(ct.Plan.forces)(plan, X, Q))
+    assert " log " in str(jax.make_jaxpr(ct.Plan.virial)(plan, X, Q))
+
+
 @pytest.mark.parametrize("by_size", [False, True])
 def test_a_filler_gives_zeros(by_size):
     x = np.stack([X, np.zeros_like(X)])

@@ -15,6 +15,7 @@ import numpy as np
 from ..._base.arrays import Array, namespace
 from ..._base.coordinates import Coordinates, as_coordinates
 from ..._base.tuning import Tuning
+from ...far.long_range import Response
 from ...kernels.short_range import ShortRange
 from ...kernels.sources import PairSums, Sources, Wanted
 from ...near.exclusions import Exclusions
@@ -32,6 +33,7 @@ class System(NamedTuple):
         pairs: The listed pairs.
         cell: The user's rows, if the route must reduce them.
         basis: Otherwise the reduced rows, in the route's unit. In free space there is neither.
+        response: If the call is in a planned cell whose response is kept, that response.
         pbc: Flags that were not known before tracing.
         mask: Which sites are present.
     """
@@ -41,6 +43,7 @@ class System(NamedTuple):
     pairs: ScaledPairs | None
     cell: Coordinates | None
     basis: Coordinates | None
+    response: Response | None
     pbc: Array | None
     mask: Array | None
 
@@ -67,7 +70,7 @@ def as_system(arguments: Arguments, dtype: np.dtype) -> System:
         sources = jax.tree.map(lambda array: array.astype(dtype), sources)
     rows = None if cell is None else as_coordinates(cell, dtype)
     flags = None if isinstance(pbc, tuple) else pbc
-    return System(as_coordinates(positions, dtype), sources, pairs, rows, None, flags, mask)
+    return System(as_coordinates(positions, dtype), sources, pairs, rows, None, None, flags, mask)
 
 
 def without_absent(values: Array, mask: Array | None) -> Any:
@@ -101,6 +104,7 @@ class Prepared(NamedTuple):
         status: What is wrong with the call.
         served: Whether results are right, which they may be in spite of that.
         search: The route's own record of which pairs meet.
+        response: The mesh's response in this cell, if it is known. It is a constant.
     """
 
     placed: Placed
@@ -109,6 +113,7 @@ class Prepared(NamedTuple):
     status: Status
     served: jax.Array
     search: Any
+    response: Response | None = None
 
 
 class Slopes(NamedTuple):

@@ -15,7 +15,7 @@ from ..._base.coordinates import Coordinates
 from ..._base.tuning import Tuning
 from ..._jax.devices import Devices
 from ..._jax.registration import serializable
-from ...far.long_range import LongRange
+from ...far.long_range import LongRange, Response
 from ...far.transfer import gather, spread
 from ...kernels.short_range import ShortRange
 from ...kernels.sources import Sources, Wanted
@@ -37,6 +37,7 @@ class TiledRoute:
 
     Attributes:
         long: The long range, or None on the direct route.
+        response: That of the planned cell, if the plan has no room for a strain.
         short: The short range.
         room: Where the charges may be.
         widest: The greatest width of a cloud that is served, in the user's units.
@@ -46,6 +47,7 @@ class TiledRoute:
     """
 
     long: LongRange | None
+    response: Response | None
     short: ShortRange
     room: FreeRoom | CellRoom
     widest: Array
@@ -77,7 +79,7 @@ class TiledRoute:
         if isinstance(room, FreeRoom):
             return system
         if cell is None:
-            return system._replace(basis=room.basis)
+            return system._replace(basis=room.basis, response=self.response)
         if not isinstance(cell, np.ndarray) or is_traced(room):
             return system
         assert self.tiling.columns is not None
@@ -129,7 +131,8 @@ class TiledRoute:
         served = status.ok
         if self.long is None:  # a direct sum needs no box
             served = make_status(system, jnp.zeros_like(strays), crowded, strained, self.widest).ok
-        return Prepared(placed, jnp.array(periodic), exclusions, status, served, search)
+        response = jax.lax.stop_gradient(system.response)
+        return Prepared(placed, jnp.array(periodic), exclusions, status, served, search, response)
 
     def short_range(self, prepared: Prepared) -> ShortRange:
         """Return the short range."""
@@ -147,14 +150,16 @@ class TiledRoute:
         )
         if self.long is None:
             return as_slopes(near)
-        far = self._on_mesh(self.long, prepared.placed, search.tiles.order, sources, wanted)
+        far = self._on_mesh(self.long, prepared, sources, wanted)
         return jax.tree.map(jnp.add, as_slopes(near), far)
 
     def _on_mesh(
-        self, long: LongRange, placed: Placed, order: jax.Array, sources: Sources, wanted: Wanted
+        self, long: LongRange, prepared: Prepared, sources: Sources, wanted: Wanted
     ) -> Slopes:
         """Spread, transform and gather, in an order of the sites that keeps neighbours close."""
-        _, fractional, edges = placed
+        _, fractional, edges = prepared.placed
+        order = prepared.search.tiles.order
+        known = None if wanted.edges else prepared.response
         splines = long.splines
         charges = jnp.asarray(sources.charges)
         totals = jnp.sum(charges, 0)
@@ -165,7 +170,7 @@ class TiledRoute:
         mesh = spread(splines, fractional, charges, self.tuning, self.devices, dipoles, order)
 
         def energy(edges: jax.Array) -> tuple[jax.Array, tuple[jax.Array, Array]]:
-            multiplier, constant = long.response(edges)
+            multiplier, constant = known or long.response(edges)
             table = long.table(mesh, multiplier, self.tuning)
             return (jnp.sum(mesh * table) + constant * jnp.sum(totals**2)) / 2, (table, constant)
 

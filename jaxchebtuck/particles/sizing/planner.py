@@ -18,7 +18,7 @@ from ...space.vectors import length
 from ..geometry.cell import in_own_order, own_axes, own_edges, reduced
 from ..geometry.extent import Extent, extent_of
 from ..geometry.region import corners_of, open_spans
-from ..geometry.rooms import make_room
+from ..geometry.rooms import CellRoom, make_room
 from ..inputs import Arguments, tol_in
 from ..routes.tiled import TiledRoute
 from .costs import costs
@@ -219,11 +219,14 @@ class Planner:
             self._model(lengths).check_memory(tiling, design.cutoff)
             short = design.split.short_range()
             widest = self._widest_cloud(design.cutoff)
-        # In the widest dtype, so that calls may come in either.
-        long, short = to_device((long, short), checks.float_dtype())
         room = make_room(self.extent, lengths, float(short.unit))
+        response = None
+        if long is not None and isinstance(room, CellRoom) and not self.wishes.strain:
+            response = long.response(np.asarray(room.edges(room.basis.exact())))
+        # In the widest dtype, so that calls may come in either.
+        long, response, short = to_device((long, response, short), checks.float_dtype())
         return TiledRoute(
-            long, short, room, np.array(widest), tiling, self.tuning, self.wishes.devices
+            long, response, short, room, np.array(widest), tiling, self.tuning, self.wishes.devices
         )
 
     def strains_float32(self) -> bool:
