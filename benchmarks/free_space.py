@@ -59,8 +59,17 @@ def direct_forces(system, plain=False):
     yield _judged(found, x, q, True), ""
 
 
-def fmm3d(system, forces=False):
-    """Take the loosest power of ten that meets 1e-6, or 1e-5 for forces."""
+def first_forces(system, measured=False):
+    """Time a plan and its forces with no ``jit`` around them, as a newcomer calls them."""
+    x, q = systems.charges(system)
+    yield
+    plan = ct.plan(x, charges=q if measured else None)
+    found = yield lambda: plan.forces(x, q)
+    yield _judged(found, x, q, True), plan.route
+
+
+def fmm3d(system, forces=False, allowed=None):
+    """Take the loosest power of ten that meets an error: by default 1e-6, or 1e-5 for forces."""
     import fmm3dpy
 
     x, q = systems.charges(system)
@@ -69,8 +78,8 @@ def fmm3d(system, forces=False):
         out = fmm3dpy.lfmm3d(eps=eps, sources=x.T, charges=q, pg=1 + forces)
         return 4 * np.pi * (-q[:, None] * out.grad.T if forces else out.pot)
 
-    allowed = 1e-5 if forces else 1e-6
-    eps = next(e for e in 0.1 ** np.arange(3, 9) if _judged(call(e), x, q, forces) <= allowed)
+    allowed = allowed or (1e-5 if forces else 1e-6)
+    eps = next(e for e in 0.1 ** np.arange(1, 9) if _judged(call(e), x, q, forces) <= allowed)
     yield
     found = yield lambda: call(eps)
     before = os.times()

@@ -16,6 +16,7 @@ from systems import POINTS
 
 FIGURES = ["Warm", "First", "GB", "Error"]
 HEADER = ["Work", *FIGURES, "Against", *FIGURES, "Ratio"]
+PLUMMER_ERROR = 2e-7
 
 
 class Row(NamedTuple):
@@ -88,6 +89,8 @@ def periodic_rows():
         Row("Periodic forces, float32", single, "torch-pme", (periodic.torch_pme, "float32")),
         Row("Room for a strain", (periodic.ours, "float32"), "no room", single),
         Row("Periodic forces, float64", double, "jax-pme", (periodic.jax_pme, "float64")),
+        Row("Wait: periodic plan and forces", (periodic.first_forces,)),
+        Row("Wait: measured periodic plan and forces", (periodic.first_forces, True)),
     ]
 
 
@@ -137,7 +140,12 @@ def free_space_rows(protein):
             "fmm3dpy",
             (free_space.fmm3d, protein, True),
         ),
-        beside_fmm("Forces, Plummer 100000", "plummer 100000", True),
+        Row(
+            "Forces, Plummer 100000",
+            (free_space.sites, "plummer 100000", True, 1e-6, "float64", PLUMMER_ERROR),
+            "fmm3dpy",
+            (free_space.fmm3d, "plummer 100000", True, PLUMMER_ERROR),
+        ),
         beside_fmm("Forces, globule 100000", "globule 100000", True),
         beside_fmm("Forces, lumps 50000", "lumps 50000", True),
         Row(f"Forces, {few}", few_forces, "direct sum", (free_space.direct_forces, few)),
@@ -157,7 +165,8 @@ def free_space_rows(protein):
             direct,
             to_map,
         ),
-        Row("Wait: plan and forces", (*sites, True)),
+        Row("Wait: plan and forces", (free_space.first_forces, protein)),
+        Row("Wait: measured plan and forces", (free_space.first_forces, protein, True)),
         Row("Wait: phi at 20 counts", (free_space.many_counts, protein)),
     ]
 

@@ -105,6 +105,17 @@ def ours(dtype, strain=0.1):
     yield system.error(found), f"{system.name}, tol {tol:.0e}, cutoff {plan.cutoff:.1f}"
 
 
+def first_forces(measured=False, tol=1e-4):
+    """Time a plan and its forces with no ``jit`` around them, as a newcomer calls them."""
+    jax.config.update("jax_enable_x64", False)
+    system = job("float32")
+    charges = system.charges if measured else None
+    yield
+    plan = ct.plan(system.positions, tol=tol, cell=system.cell, charges=charges)
+    found = yield lambda: plan.forces(system.positions, system.charges)
+    yield system.error(found), f"{system.name}, tol {tol:.0e}, cutoff {plan.cutoff:.1f}"
+
+
 def with_sources(kind, tol=1e-4):
     """Time forces in float32 with a plan that measures its error, for one kind of source."""
     jax.config.update("jax_enable_x64", False)
