@@ -96,7 +96,7 @@ def small_divmod(numbers: jax.Array, counts: Array | int) -> tuple[jax.Array, ja
     ratios = numbers.astype(np.float32) / jnp.asarray(counts, np.float32)
     rough = jnp.floor(ratios).astype(np.int32)
     rests = numbers - rough * counts
-    quotients = rough + (rests >= counts) - (rests < 0)
+    quotients = rough + (rests >= counts).astype(np.int32) - (rests < 0).astype(np.int32)
     return quotients, numbers - quotients * counts
 
 

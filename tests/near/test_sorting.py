@@ -16,7 +16,8 @@ from jaxchebtuck.near.sorting import MOST_QUOTIENT, small_divmod, sort_keys
 def test_keys_come_in_stable_order(count, bound, dtype, rng):
     keys = rng.integers(0, bound + 1, count, np.int32)
     keys[0] = bound
-    order, starts = jax.jit(sort_keys, static_argnums=(1, 2))(keys, bound, tuning())
+    with jax.numpy_dtype_promotion("strict"):
+        order, starts = jax.jit(sort_keys, static_argnums=(1, 2))(keys, bound, tuning())
     np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
     np.testing.assert_array_equal(starts, np.searchsorted(np.sort(keys), np.arange(bound + 1)))
 

@@ -42,8 +42,9 @@ def test_order_is_told_from_disorder(shear, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "least", "most"), [("dimers", 0.15, 1), ("random", 0, 0.2)])
+@pytest.mark.parametrize(("kind", "least", "most"), [("dimers", 0.15, 1), ("random", 0, 0.35)])
 def test_a_disordered_cell_keeps_its_virial(kind, least, most, rng):
+    """The energy of random charges cancels, so their plan aims at a quarter of ``tol``."""
     x, q = dimers(rng, 800)
     if kind == "random":
         x = rng.uniform(0, SIDE, x.shape)

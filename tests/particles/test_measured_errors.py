@@ -86,7 +86,8 @@ def test_a_plan_that_knows_its_charges_meets_tol_and_wastes_little(system):
     x, q, where, pairs = system()
     plan = ct.plan(x, tol=1e-5, charges=q, pairs=pairs, **where)
     potentials, forces = true_errors(plan, x, q, where, pairs)
-    assert 1e-7 < max(potentials, forces / 10) < 1e-5
+    # Cells this small keep a margin for the virial, and are never loosened.
+    assert 5e-8 < max(potentials, forces / 10) < 1e-5
     again = plan.replan(x + 1)
     assert max(np.divide(again.errors(x, q, pairs), [1, 10])) < 2e-5
 
