@@ -106,6 +106,7 @@ class Planner:
         self.tuning = tuning()
         self.tol = tol_in(settings.tol, dtype)
         self.periodic = own_axes(settings.pbc)
+        self.channels = structures[0].sources.charges.shape[1]
         # Clouds feel less of their neighbours than points do.
         felt = SmearedCoulomb(math.sqrt(2) * wishes.width) if wishes.width else settings.kernel
         samples = [Sample.of(each) for each in structures]
@@ -166,7 +167,7 @@ class Planner:
         tiling_for = cache(model.tiling)
 
         def time(design: Design) -> float:
-            return model.time(prices, tiling_for(design.cutoff), design, lengths)
+            return model.time(prices, tiling_for(design.cutoff), design, lengths, self.channels)
 
         kernel = self.settings.kernel
         request = DesignRequest(

@@ -71,12 +71,18 @@ class TilingModel(NamedTuple):
         tiles = self.size / self.lanes + min(self.size, tiling.columns.count)
         return tiles * ((tiling.columns.in_reach + 1) // 2)
 
-    def time(self, costs: Costs, tiling: Tiling, design: Design, lengths: Sequence[float]) -> float:
-        """Return the modelled time of one call of ``forces``."""
+    def time(
+        self, costs: Costs, tiling: Tiling, design: Design, lengths: Sequence[float], channels: int
+    ) -> float:
+        """Return the modelled time of one call of ``forces``.
+
+        The channels share nearly all the work on pairs, and none of that on the mesh.
+        """
         pairs = costs.pairs(tiling.entries * tiling.lanes**2, design.terms)
-        per_site = design.order**3 * (costs.spread + costs.gather) + costs.charge
+        search = costs.run * self.runs(tiling) + self.size * costs.charge
+        transfers = self.size * design.order**3 * (costs.spread + costs.gather)
         mesh = costs.mesh(*design.mesh(lengths, self.periodic), self.periodic)
-        return pairs + costs.run * self.runs(tiling) + self.size * per_site + mesh
+        return pairs + search + channels * (transfers + mesh)
 
     def check_memory(self, tiling: Tiling, cutoff: float) -> None:
         """Refuse a search that is too large."""
