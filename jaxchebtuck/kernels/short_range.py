@@ -130,7 +130,11 @@ class ShortRange:
         return jnp.where(inside, self.inner(jnp.where(inside, squares, 0)), outer)
 
     def remainder(
-        self, squares: jax.Array, variances: jax.Array | None, slack: Scalar, keep: jax.Array
+        self,
+        squares: jax.Array,
+        variances: jax.Array | None,
+        slack: Scalar,
+        keep: Array | bool = True,
     ) -> jax.Array:
         """Return the short range, for points or clouds, in a form to differentiate."""
         if not self.ends:

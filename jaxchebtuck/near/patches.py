@@ -113,6 +113,6 @@ def _patches(short: ShortRange, _: _Place, pieces: Pieces) -> Pieces:
     # The kernel gets one long inner loop, apart from the strided addition.
     plane = computed_once((y[:, :, None] + z[:, None]).reshape(len(x), 1, -1))
     short = short.with_polynomial(pieces["polynomial"])
-    values = short(x[:, :, None] + plane, pieces["slack"][:, None, None]).values
+    values = short.remainder(x[:, :, None] + plane, None, pieces["slack"][:, None, None])
     patches = values * pieces["charges"][:, None, None]
     return {"grid": patches.reshape(*x.shape, y.shape[1], z.shape[1])}

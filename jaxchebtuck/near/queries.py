@@ -135,11 +135,15 @@ def _step(
     )
     short = short.with_polynomial(pieces["polynomial"])
     live = place.live[:, None, None]
-    values, pulls = short(x * x + y * y + z * z, slack, live, charges[:, :, None])
-    results = {"values": lane_dot(values, charges[:, :, None], 1, tuning)[:, None]}
+    squares = x * x + y * y + z * z
+    weights = charges[:, :, None]
+    results = {}
     if jet:
+        values, pulls = short(squares, slack, live, weights)
         results["gradients"] = _total([weighted_gaps(pulls, *part, 1, tuning) for part in both])
-    return results
+    else:  # each value is read once, so no division need keep it from being computed again
+        values = short.remainder(squares, None, slack, live)
+    return {"values": lane_dot(values, weights, 1, tuning)[:, None]} | results
 
 
 def columns_for(edges: np.ndarray, periodic: Flags, short: ShortRange, count: int) -> Columns:
