@@ -80,14 +80,15 @@ def slow(*values):
 
 
 @pytest.mark.parametrize(
-    "system", [two_molecules, slow(vapour), slow(one_large_charge), slow(water)]
+    ("system", "least"),
+    [(two_molecules, 1e-7), slow(vapour, 1e-7), slow(one_large_charge, 5e-8), slow(water, 1e-7)],
 )
-def test_a_plan_that_knows_its_charges_meets_tol_and_wastes_little(system):
+def test_a_plan_that_knows_its_charges_meets_tol_and_wastes_little(system, least):
     x, q, where, pairs = system()
     plan = ct.plan(x, tol=1e-5, charges=q, pairs=pairs, **where)
     potentials, forces = true_errors(plan, x, q, where, pairs)
     # Cells this small keep a margin for the virial, and are never loosened.
-    assert 5e-8 < max(potentials, forces / 10) < 1e-5
+    assert least < max(potentials, forces / 10) < 1e-5
     again = plan.replan(x + 1)
     assert max(np.divide(again.errors(x, q, pairs), [1, 10])) < 2e-5
 
