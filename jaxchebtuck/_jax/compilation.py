@@ -15,7 +15,7 @@ from .._base.arrays import under_trace
 Result = TypeVar("Result")
 
 #: Up to JAX 0.10, XLA's older emitters of loops compile a sum over charges in two thirds of the
-#: time, and their code is as fast. Later versions have none.
+#: time, and their code is up to a tenth slower. Later versions have none.
 _EAGER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 if jax.__version_info__ >= (0, 11):
     _EAGER = {}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Array, add_at
+from .._base.arrays import add_at
 from .._base.tuning import Tuning
 from .._jax.sharding import vary_like
 
@@ -87,13 +87,13 @@ def values_at(values: jax.Array, index: jax.Array) -> jax.Array:
     return values.at[index].get(mode="fill", fill_value=int(BEYOND), wrap_negative_indices=False)
 
 
-def small_divmod(numbers: jax.Array, counts: Array | int) -> tuple[jax.Array, jax.Array]:
+def small_divmod(numbers: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return ``divmod`` by positive counts, for quotients within ``MOST_QUOTIENT``.
 
     A processor divides integers one at a time, and floats eight at a time. The rounded quotient is
     off by one at most, which the remainder shows.
     """
-    ratios = numbers.astype(np.float32) / jnp.asarray(counts, np.float32)
+    ratios = numbers.astype(np.float32) / counts.astype(np.float32)
     rough = jnp.floor(ratios).astype(np.int32)
     rests = numbers - rough * counts
     quotients = rough + (rests >= counts).astype(np.int32) - (rests < 0).astype(np.int32)

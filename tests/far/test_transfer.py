@@ -1,6 +1,7 @@
 """Moments and look-ups, against SciPy's B-splines."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,19 @@ from jaxchebtuck.far.transfer import spread as moments
 from jaxchebtuck.far.window import Splines
 
 
+def spline_rows(splines, unit, axis, derivative=0):
+    cells = splines.cells[axis]
+    knots = np.arange(1 - splines.order, cells + splines.order) / cells - 0.5
+    every_spline = BSpline(knots, np.eye(splines.shape[axis]), splines.order - 1)
+    return every_spline(unit[:, axis], derivative)
+
+
 @pytest.mark.parametrize(("platform", "order"), [("cpu", 4), ("cpu", 7), ("gpu", 5), ("tpu", 6)])
 def test_each_platform_spreads_and_looks_up_the_same_splines(platform, order, monkeypatch, rng):
     monkeypatch.setenv("JAXCHEBTUCK_TUNE", platform)
     splines, unit = Splines(order, (3, 8, 5)), rng.uniform(-0.5, 0.5, (700, 3))
     q, table = rng.normal(size=700), rng.normal(size=splines.shape)
-
-    def basis(axis, derivative=0):
-        knots = np.arange(1 - order, splines.cells[axis] + order) / splines.cells[axis] - 0.5
-        return BSpline(knots, np.eye(splines.shape[axis]), order - 1)(unit[:, axis], derivative)
+    basis = partial(spline_rows, splines, unit)
 
     @jax.jit
     def both(unit, q, table):
@@ -36,13 +41,6 @@ def test_each_platform_spreads_and_looks_up_the_same_splines(platform, order, mo
     for column, derivatives in enumerate(np.eye(4, 3, -1, int)):
         truth = np.einsum("abc,pa,pb,pc->p", table, *map(basis, range(3), derivatives))
         assert relative(jets[:, column], truth) < 1e-12
-
-
-def spline_rows(splines, unit, axis, derivative):
-    cells = splines.cells[axis]
-    knots = np.arange(1 - splines.order, cells + splines.order) / cells - 0.5
-    every_spline = BSpline(knots, np.eye(splines.shape[axis]), splines.order - 1)
-    return every_spline(unit[:, axis], derivative)
 
 
 SHORTCUTS = [
